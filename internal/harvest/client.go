@@ -1,0 +1,43 @@
+package harvest
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+
+	"harvest-proxy/internal/secret"
+)
+
+// maxReply bounds what is read of an answer from the OAuth origin.
+const maxReply = 1 << 20
+
+// A Client makes the proxy's own calls to Harvest. Its errors hold no secret
+// and nothing that Harvest wrote freely. Each call needs a context with a deadline.
+type Client struct {
+	Dialect Dialect
+	// AuthURL is the origin to use in place of the dialect's AuthOrigin.
+	AuthURL      string
+	ClientID     string
+	ClientSecret secret.Value
+	UserAgent    string
+	Transport    http.RoundTripper
+}
+
+// send makes one request and never follows a redirect, which would take the
+// credentials elsewhere. When the body breaks off, it returns both the part
+// that came and the error.
+func (c *Client) send(req *http.Request) (status int, body []byte, err error) {
+	req = req.Clone(req.Context())
+	req.Header.Set("Accept", "application/json")
+	req.Header.Set("User-Agent", c.UserAgent)
+	res, err := c.Transport.RoundTrip(req)
+	if err != nil {
+		return 0, nil, fmt.Errorf("no answer from Harvest: %w", secret.Unquoted(err))
+	}
+	defer res.Body.Close()
+	body, err = io.ReadAll(io.LimitReader(res.Body, maxReply))
+	if err != nil {
+		err = fmt.Errorf("the answer from Harvest broke off: %w", secret.Unquoted(err))
+	}
+	return res.StatusCode, body, err
+}

@@ -1,0 +1,86 @@
+// Package problem defines the proxy's own errors and how a caller is told of them.
+package problem
+
+import (
+	"errors"
+	"fmt"
+	"time"
+)
+
+// A Code names a kind of error. Codes are part of the public contract.
+type Code string
+
+// The codes. Their HTTP statuses are in write.go.
+const (
+	UserRequired            Code = "user_required"
+	InvalidUser             Code = "invalid_user"
+	AmbiguousUser           Code = "ambiguous_user"
+	AccountRequired         Code = "account_required"
+	BadRequest              Code = "bad_request"
+	NotConnected            Code = "not_connected"
+	ReauthorizationRequired Code = "reauthorization_required"
+	Forbidden               Code = "forbidden"
+	GrantUnreadable         Code = "grant_unreadable"
+	RefreshFailed           Code = "refresh_failed"
+	UpstreamUnreachable     Code = "upstream_unreachable"
+	StoreUnavailable        Code = "store_unavailable"
+	UpstreamTimeout         Code = "upstream_timeout"
+)
+
+// An Error keeps what the caller is told apart from what is logged.
+type Error struct {
+	Code Code
+	// Message says what happened and what to do next.
+	Message string
+	// Cause is for the log alone. It may be nil, and holds no secret.
+	Cause error
+	// RetryAfter is how long the caller should wait. Zero gives no advice.
+	RetryAfter time.Duration
+}
+
+// New returns an Error with no cause.
+func New(code Code, message string) *Error {
+	return &Error{Code: code, Message: message}
+}
+
+func (e *Error) Error() string {
+	if e.Cause == nil {
+		return e.Message
+	}
+	return fmt.Sprintf("%s (%v)", e.Message, e.Cause)
+}
+
+func (e *Error) Unwrap() error { return e.Cause }
+
+// ErrorCode lets code outside this module read the code.
+func (e *Error) ErrorCode() string { return string(e.Code) }
+
+type coded interface {
+	error
+	ErrorCode() string
+}
+
+// From returns err as an Error. One that carries no known code gets the
+// fallback's code and message, so that its own text never reaches a caller.
+func From(err error, fallback *Error) *Error {
+	if known, ok := errors.AsType[*Error](err); ok {
+		return known
+	}
+	if other, ok := errors.AsType[coded](err); ok && Code(other.ErrorCode()).Status() != 0 {
+		return New(Code(other.ErrorCode()), other.Error())
+	}
+	return fallback.Because(err)
+}
+
+// Because returns a copy of e with the given cause.
+func (e *Error) Because(cause error) *Error {
+	copied := *e
+	copied.Cause = cause
+	return &copied
+}
+
+// Is reports whether err is an Error with the given code.
+func Is(err error, code Code) bool {
+	known, ok := errors.AsType[*Error](err)
+	return ok && known.Code == code
+}

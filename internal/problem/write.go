@@ -1,0 +1,55 @@
+package problem
+
+import (
+	"encoding/json"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+)
+
+// answers holds each code's HTTP status and its proxy error type from RFC 9209.
+var answers = map[Code]struct {
+	status    int
+	errorType string
+}{
+	UserRequired:            {http.StatusBadRequest, "http_request_error"},
+	InvalidUser:             {http.StatusBadRequest, "http_request_error"},
+	AmbiguousUser:           {http.StatusBadRequest, "http_request_error"},
+	AccountRequired:         {http.StatusBadRequest, "http_request_error"},
+	BadRequest:              {http.StatusBadRequest, "http_request_error"},
+	NotConnected:            {http.StatusUnauthorized, "http_request_denied"},
+	ReauthorizationRequired: {http.StatusUnauthorized, "http_request_denied"},
+	Forbidden:               {http.StatusForbidden, "http_request_denied"},
+	GrantUnreadable:         {http.StatusInternalServerError, "proxy_internal_error"},
+	RefreshFailed:           {http.StatusBadGateway, "proxy_internal_response"},
+	UpstreamUnreachable:     {http.StatusBadGateway, "destination_unavailable"},
+	StoreUnavailable:        {http.StatusServiceUnavailable, "proxy_internal_error"},
+	UpstreamTimeout:         {http.StatusGatewayTimeout, "http_response_timeout"},
+}
+
+// Codes returns every code, sorted.
+func Codes() []Code { return slices.Sorted(maps.Keys(answers)) }
+
+// Status returns the code's HTTP status, or zero for an unknown code.
+func (c Code) Status() int { return answers[c].status }
+
+// Write answers a request with e.
+func (e *Error) Write(w http.ResponseWriter) {
+	h := w.Header()
+	h.Set("Content-Type", "application/json")
+	h.Set("Cache-Control", "no-store")
+	h.Set("X-Content-Type-Options", "nosniff")
+	h.Set("Proxy-Status", "harvest-proxy; error="+answers[e.Code].errorType+`; details="`+string(e.Code)+`"`)
+	if e.RetryAfter > 0 {
+		seconds := (e.RetryAfter + time.Second - 1) / time.Second
+		h.Set("Retry-After", strconv.Itoa(int(seconds)))
+	}
+	w.WriteHeader(e.Code.Status())
+	// A failed write means that the caller has gone: nobody is left to tell.
+	_ = json.NewEncoder(w).Encode(struct {
+		Error   Code   `json:"error"`
+		Message string `json:"message"`
+	}{e.Code, e.Message})
+}

@@ -1,0 +1,88 @@
+// Package metrics holds the proxy's Prometheus collectors, on a registry of
+// their own.
+package metrics
+
+import (
+	"net/http"
+	"runtime"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+)
+
+// Metrics is one process's collectors. The package that feeds a collector owns
+// its label values: they are a fixed set, and never hold a user, an id or a path.
+type Metrics struct {
+	Requests         *prometheus.CounterVec // by method and code
+	RequestDuration  prometheus.Histogram
+	UpstreamDuration prometheus.Histogram
+	InFlight         prometheus.Gauge
+	Errors           *prometheus.CounterVec // by error
+
+	Refreshes     *prometheus.CounterVec // by trigger and result
+	UnsavedGrants prometheus.Gauge
+	Grants        *prometheus.GaugeVec // by state
+	StoreErrors   prometheus.Counter
+	CacheLookups  *prometheus.CounterVec // by result
+	LastSweep     prometheus.Gauge
+
+	registry *prometheus.Registry
+}
+
+// New returns collectors that report the given build version.
+func New(version string) *Metrics {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	with := promauto.With(prometheus.WrapRegistererWithPrefix("harvest_proxy_", registry))
+	seconds := []float64{.001, .005, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30, 60}
+
+	with.NewGauge(prometheus.GaugeOpts{
+		Name: "build_info", Help: "Always 1; the labels name the build.",
+		ConstLabels: prometheus.Labels{"version": version, "goversion": runtime.Version()},
+	}).Set(1)
+
+	return &Metrics{
+		registry: registry,
+		Requests: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "requests_total", Help: "Requests answered, by method and HTTP status.",
+		}, []string{"method", "code"}),
+		RequestDuration: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "request_duration_seconds", Help: "Time from a request's arrival to the end of its answer.", Buckets: seconds,
+		}),
+		UpstreamDuration: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "upstream_duration_seconds", Help: "Time from sending a request to Harvest until its response headers.", Buckets: seconds,
+		}),
+		InFlight: with.NewGauge(prometheus.GaugeOpts{
+			Name: "requests_in_flight", Help: "Requests being served.",
+		}),
+		Errors: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "errors_total", Help: "Requests that got one of the proxy's own errors.",
+		}, []string{"error"}),
+		Refreshes: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "refreshes_total", Help: "Calls to Harvest's token endpoint, by what caused them and how they ended.",
+		}, []string{"trigger", "result"}),
+		UnsavedGrants: with.NewGauge(prometheus.GaugeOpts{
+			Name: "unsaved_grants", Help: "Refreshed grants that so far exist only in this process.",
+		}),
+		Grants: with.NewGaugeVec(prometheus.GaugeOpts{
+			Name: "grants", Help: "Grants in Redis at the last sweep. Every pod reports the whole fleet's, so aggregate with max.",
+		}, []string{"state"}),
+		StoreErrors: with.NewCounter(prometheus.CounterOpts{
+			Name: "store_errors_total", Help: "Calls to Redis that failed.",
+		}),
+		CacheLookups: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "cache_lookups_total", Help: "Grant lookups: a hit, a miss, or a stale grant served while Redis is down.",
+		}, []string{"result"}),
+		LastSweep: with.NewGauge(prometheus.GaugeOpts{
+			Name: "last_sweep_timestamp_seconds", Help: "When this pod last got through a sweep, or a batch of a long one.",
+		}),
+	}
+}
+
+// Handler serves the metrics in Prometheus's formats.
+func (m *Metrics) Handler() http.Handler {
+	// A gzip writer would cost each pod more memory than the page is long.
+	return promhttp.HandlerFor(m.registry, promhttp.HandlerOpts{DisableCompression: true})
+}
