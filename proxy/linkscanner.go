@@ -1,0 +1,140 @@
+package proxy
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+)
+
+const (
+	// longestKey is "links" with every letter written as an escape.
+	longestKey = len(`""`) + len("links")*len(`\u0000`)
+	// longestLink is far beyond any URL that a server takes.
+	longestLink = 64 << 10
+)
+
+// A linkScanner finds the strings directly in a JSON document's top-level
+// "links" object, and copies every other byte. It holds one such string or one
+// key at most, whatever the document's size. encoding/json cannot do that job:
+// it would hold each value whole, and not give back the bytes that it read.
+type linkScanner struct {
+	relink func(string) string
+	// mustClose makes a document that ends while still open an error.
+	mustClose bool
+
+	depth     int
+	topObject bool // the document is an object
+	linksKey  bool // the last top-level key was "links"
+	inLinks   bool // the open value at depth 2 is that key's object
+	isValue   bool // the last punctuation was a colon
+
+	inString, escaped bool
+	// holding is how long the open string may grow in held. Zero copies it straight through.
+	holding int
+	held    []byte
+}
+
+func (s *linkScanner) edit(out, piece []byte, last bool) ([]byte, error) {
+	copied := 0 // piece[:copied] is in out or in held
+	for i := 0; i < len(piece); i++ {
+		if !s.inString {
+			if s.structure(piece[i]) {
+				out, copied = append(out, piece[copied:i]...), i
+			}
+			continue
+		}
+		if i = s.skipString(piece, i); s.holding > 0 && !s.inString {
+			s.held, copied = append(s.held, piece[copied:i+1]...), i+1
+			out = s.release(out)
+		}
+	}
+	if s.holding == 0 {
+		out = append(out, piece[copied:]...)
+	} else if s.held = append(s.held, piece[copied:]...); last || len(s.held) > s.holding {
+		out = s.release(out)
+	}
+	if last && s.mustClose && s.depth > 0 {
+		return out, io.ErrUnexpectedEOF
+	}
+	return out, nil
+}
+
+// structure takes a byte outside any string, and reports whether it opens one to hold.
+func (s *linkScanner) structure(b byte) (hold bool) {
+	switch b {
+	case '"':
+		s.inString = true
+		if s.depth == 1 && s.topObject && !s.isValue {
+			s.holding = longestKey
+		} else if s.depth == 2 && s.inLinks && s.isValue {
+			s.holding = longestLink
+		}
+		return s.holding > 0
+	case '{', '[':
+		if s.depth++; s.depth == 1 {
+			s.topObject, s.linksKey = b == '{', false
+		} else if s.depth == 2 {
+			s.inLinks = s.linksKey && b == '{'
+		}
+		s.isValue = false
+	case '}', ']':
+		s.depth--
+	case ':', ',':
+		s.isValue = b == ':'
+	}
+	return false
+}
+
+// skipString returns the position of the open string's closing quote, or the piece's length.
+func (s *linkScanner) skipString(piece []byte, from int) int {
+	for i := from; i < len(piece); i++ {
+		switch {
+		case s.escaped:
+			s.escaped = false
+		case piece[i] == '\\':
+			s.escaped = true
+		case piece[i] == '"':
+			s.inString = false
+			return i
+		}
+	}
+	return len(piece)
+}
+
+// release appends the held string, rewritten if it is a whole link.
+func (s *linkScanner) release(out []byte) []byte {
+	literal, whole := s.held, !s.inString && len(s.held) <= s.holding
+	s.held, s.holding = s.held[:0], 0
+	text, err := "", errNotWhole
+	if whole {
+		text, err = unquote(literal)
+	}
+	if s.depth == 1 {
+		s.linksKey = err == nil && text == "links"
+	} else if err == nil {
+		if link := s.relink(text); link != text {
+			return appendQuoted(out, link)
+		}
+	}
+	return append(out, literal...)
+}
+
+var errNotWhole = errors.New("the string is cut short or too long")
+
+func unquote(literal []byte) (text string, err error) {
+	if bytes.IndexByte(literal, '\\') < 0 {
+		return string(literal[1 : len(literal)-1]), nil
+	}
+	err = json.Unmarshal(literal, &text)
+	return text, err
+}
+
+func appendQuoted(out []byte, text string) []byte {
+	buffer := bytes.NewBuffer(out)
+	encoder := json.NewEncoder(buffer)
+	encoder.SetEscapeHTML(false)
+	// Neither a string nor a buffer can make it fail.
+	_ = encoder.Encode(text)
+	return bytes.TrimSuffix(buffer.Bytes(), []byte("\n"))
+}

@@ -1,0 +1,121 @@
+// Package proxy is the HTTP handler that forwards a caller's request to Harvest
+// with the named user's access token, and keeps that token out of the answer.
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"time"
+
+	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/metrics"
+)
+
+// Grants supplies users' access tokens, each with its grant's account id or "".
+// An error with a method ErrorCode() string that returns one of the proxy's
+// documented codes is shown to the caller; any other is store_unavailable.
+type Grants interface {
+	// Token returns a token to send now.
+	Token(ctx context.Context, user string) (token, account string, err error)
+	// SettledToken is Token for a request that cannot be sent twice.
+	SettledToken(ctx context.Context, user string) (token, account string, err error)
+	// Renew follows a 401. It returns rejected itself if there is no better token.
+	Renew(ctx context.Context, user, rejected string) (token, account string, err error)
+	// Account finds the account of a grant that has none stored.
+	Account(ctx context.Context, user string) (string, error)
+}
+
+// Config is what the handler is made from.
+type Config struct {
+	// Grants is required.
+	Grants Grants
+	// Upstream is the only origin that tokens are sent to. It is required.
+	Upstream *url.URL
+	// APIVersion names the dialect: "v1" or "v2".
+	APIVersion string
+	// TokenInQuery sends the token and the account as parameters, not headers.
+	TokenInQuery bool
+	// UserAgent replaces the caller's. Empty means "harvest-proxy".
+	UserAgent string
+	// DefaultUser serves requests that name no user. If empty, they are refused.
+	DefaultUser string
+	// UpstreamTimeout is how long Harvest may be silent. Zero means a minute.
+	UpstreamTimeout time.Duration
+	// Transport may be nil, for a connection pool of the handler's own.
+	Transport http.RoundTripper
+	// Metrics and Log may be nil, to report nothing.
+	Metrics *metrics.Metrics
+	Log     *slog.Logger
+}
+
+type handler struct {
+	Config
+	dialect harvest.Dialect
+	buffers bufferPool
+}
+
+// New returns the handler. Serve it without a ServeMux, which would clean paths
+// and redirect.
+func New(cfg Config) (http.Handler, error) {
+	dialect, known := harvest.DialectNamed(cfg.APIVersion)
+	if !known || cfg.Grants == nil || cfg.Upstream == nil {
+		return nil, errors.New("proxy: Config needs Grants, Upstream and an APIVersion of v1 or v2")
+	}
+	cfg.UserAgent = cmp.Or(cfg.UserAgent, "harvest-proxy")
+	cfg.UpstreamTimeout = cmp.Or(cfg.UpstreamTimeout, time.Minute)
+	if cfg.Transport == nil {
+		cfg.Transport = harvest.NewTransport()
+	}
+	if cfg.Metrics == nil {
+		cfg.Metrics = metrics.New("")
+	}
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	startSeries(cfg.Metrics)
+	return &handler{Config: cfg, dialect: dialect}, nil
+}
+
+// A call is one request on its way through the proxy.
+type call struct {
+	*handler
+	w  http.ResponseWriter
+	in *http.Request
+
+	target
+	body requestBody
+
+	token        secret.Value
+	grantAccount string
+
+	outcome
+}
+
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	c := &call{handler: h, w: w, in: r}
+	h.Metrics.InFlight.Inc()
+	// Deferred, because an answer that breaks off ends the handler with a panic.
+	defer c.report(time.Now())
+	if err := c.serve(); err != nil {
+		c.fail(err)
+	}
+	c.finished = true
+}
+
+func (c *call) serve() error {
+	if err := c.identify(); err != nil {
+		return err
+	}
+	if err := c.readBody(); err != nil {
+		return err
+	}
+	if err := c.authorize(); err != nil {
+		return err
+	}
+	return c.forward()
+}

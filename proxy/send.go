@@ -1,0 +1,114 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"maps"
+	"net/http"
+	"time"
+
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/secret"
+)
+
+var (
+	errUnreachable = problem.New(problem.UpstreamUnreachable,
+		"Harvest could not be reached, or broke off its answer. Try again, after checking whether a write took effect; if it lasts, check HARVEST_UPSTREAM_URL and the network.")
+	errTimeout = problem.New(problem.UpstreamTimeout,
+		"Harvest did not answer within PROXY_UPSTREAM_TIMEOUT. Try again, after checking whether a write took effect.")
+)
+
+// An attempt is one sending of a request. It is given up once Harvest has been
+// silent for the timeout at any stage: connecting, taking the body, or answering.
+type attempt struct {
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+	timeout  time.Duration
+	watchdog *time.Timer
+}
+
+func (c *call) send(template *http.Request) (*http.Response, error) {
+	a := &attempt{timeout: c.UpstreamTimeout}
+	// The template's own context would pass 1xx answers to the caller unchecked.
+	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
+	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
+
+	out := template.WithContext(a.ctx)
+	address := *template.URL
+	out.URL, out.Header = &address, maps.Clone(template.Header)
+	c.addCredentials(out)
+	a.attachBody(out, c.body)
+
+	began := time.Now()
+	res, err := c.Transport.RoundTrip(out)
+	a.watchdog.Stop()
+	c.Metrics.UpstreamDuration.Observe(time.Since(began).Seconds())
+	if err != nil {
+		defer a.cancel(nil)
+		return nil, a.explain(err)
+	}
+	res.Body = &download{attempt: a, body: res.Body}
+	return res, nil
+}
+
+func (a *attempt) attachBody(out *http.Request, body requestBody) {
+	switch {
+	case !body.replayable():
+		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(body.head), body.rest)})
+	case len(body.head) == 0:
+		out.Body, out.ContentLength, out.TransferEncoding = nil, 0, nil
+	default:
+		// GetBody lets the transport move to another connection when it knows that nothing was sent.
+		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body.head)), nil }
+		out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(bytes.NewReader(body.head)), int64(len(body.head)), nil
+	}
+}
+
+// explain says why the attempt failed, in words that hold no secret.
+func (a *attempt) explain(err error) error {
+	if reason, ok := errors.AsType[*problem.Error](context.Cause(a.ctx)); ok {
+		return reason
+	}
+	return errUnreachable.Because(secret.Unquoted(err))
+}
+
+// An upload is a body that streams from the caller.
+type upload struct {
+	*attempt
+	body io.Reader
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	// Time spent waiting for the caller is not Harvest's silence.
+	if u.watchdog.Stop() {
+		defer u.watchdog.Reset(u.timeout)
+	}
+	n, err := u.body.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		u.cancel(errBodyBroken)
+	}
+	return n, err
+}
+
+// A download is a body that streams from Harvest.
+type download struct {
+	*attempt
+	body io.ReadCloser
+}
+
+func (d *download) Read(p []byte) (int, error) {
+	d.watchdog.Reset(d.timeout)
+	defer d.watchdog.Stop()
+	n, err := d.body.Read(p)
+	if err != nil && !errors.Is(err, io.EOF) {
+		err = d.explain(err)
+	}
+	return n, err
+}
+
+func (d *download) Close() error {
+	defer d.cancel(nil)
+	return d.body.Close()
+}
