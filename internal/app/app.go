@@ -1,0 +1,103 @@
+// Package app wires the proxy's parts together from its settings, and runs them
+// from start to shutdown.
+package app
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"log"
+	"log/slog"
+	"runtime/debug"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+
+	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/settings"
+	"harvest-proxy/metrics"
+	"harvest-proxy/tokenstore"
+)
+
+// version is set by the linker: -ldflags "-X harvest-proxy/internal/app.version=1.2.3".
+var version string
+
+// Version returns the version stamped into the build, else the module's, else "dev".
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" && info.Main.Version != "(devel)" {
+		return cmp.Or(info.Main.Version, "dev")
+	}
+	return cmp.Or(version, "dev")
+}
+
+// An App is the parts that the server and the commands share.
+type App struct {
+	Settings *settings.Settings
+	Log      *slog.Logger
+	Store    *tokenstore.Store
+
+	metrics *metrics.Metrics
+	redis   redis.UniversalClient
+	harvest *harvest.Client
+}
+
+// New wires an App that logs to logs. It makes no network call.
+func New(s *settings.Settings, logs io.Writer) (*App, error) {
+	// go-redis and net/http log by themselves what a peer has sent, which can
+	// echo a secret. Their failures also come back as errors, and are logged then.
+	logging.Disable()
+	log.SetOutput(io.Discard)
+
+	// A token call is never repeated, so it gets a connection of its own: one
+	// from a pool could be closed just as the refresh token is sent.
+	transport := harvest.NewTransport()
+	transport.DisableKeepAlives, transport.DisableCompression = true, false
+
+	a := &App{
+		Settings: s,
+		Log:      newLogger(s, logs),
+		metrics:  metrics.New(Version()),
+		redis:    s.NewRedis(),
+		harvest: &harvest.Client{
+			Dialect:      s.Dialect.Dialect,
+			AuthURL:      s.AuthOrigin(),
+			ClientID:     s.ClientID.Reveal(),
+			ClientSecret: s.ClientSecret,
+			UserAgent:    cmp.Or(s.UserAgent, "harvest-proxy/"+Version()),
+			Transport:    transport,
+		},
+	}
+	var err error
+	a.Store, err = tokenstore.New(a.storeConfig())
+	return a, err
+}
+
+func (a *App) storeConfig() tokenstore.Config {
+	s := a.Settings
+	cfg := tokenstore.Config{
+		Redis: a.redis, KeyPrefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas), Keys: s.Keys(),
+		RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
+		Metrics: a.metrics, Log: a.Log,
+	}
+	if !s.ClientSecret.Empty() {
+		cfg.Refresh = a.harvest.Refresh
+	}
+	if s.Dialect.NeedsAccount() {
+		cfg.Accounts = a.harvest.AccountIDs
+	}
+	return cfg
+}
+
+// Close waits, until ctx ends, for refreshed grants to be saved.
+func (a *App) Close(ctx context.Context) error {
+	return errors.Join(a.Store.Close(ctx), a.redis.Close())
+}
+
+func newLogger(s *settings.Settings, w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: s.LogLevel}
+	if s.LogFormat == "text" {
+		return slog.New(slog.NewTextHandler(w, options))
+	}
+	return slog.New(slog.NewJSONHandler(w, options))
+}

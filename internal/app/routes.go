@@ -1,0 +1,34 @@
+package app
+
+import (
+	"fmt"
+	"net/http"
+
+	"harvest-proxy/proxy"
+)
+
+func (a *App) proxyHandler() (http.Handler, error) {
+	s := a.Settings
+	return proxy.New(proxy.Config{
+		Grants:          a.Store,
+		Upstream:        s.UpstreamURL.URL(),
+		APIVersion:      s.Dialect.Name,
+		TokenInQuery:    s.TokenInQuery(),
+		UserAgent:       a.harvest.UserAgent,
+		DefaultUser:     s.DefaultUser,
+		UpstreamTimeout: s.UpstreamTimeout,
+		Metrics:         a.metrics,
+		Log:             a.Log,
+	})
+}
+
+func (a *App) opsHandler() http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", a.metrics.Handler())
+	// Neither probe asks Redis or Harvest: a blip there must not take every
+	// application pod out of service.
+	ok := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
+	mux.HandleFunc("GET /healthz", ok)
+	mux.HandleFunc("GET /readyz", ok)
+	return mux
+}

@@ -1,0 +1,44 @@
+package cli
+
+import (
+	"errors"
+
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/settings"
+)
+
+const (
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+const exitCodes = `Exit codes: 0 done, 1 failed, 2 bad settings, arguments or input.`
+
+// An exitError ends the process with a code. Its err is nil if it has been reported.
+type exitError struct {
+	code int
+	err  error
+}
+
+func (e *exitError) Error() string {
+	if e.err == nil {
+		return "failed"
+	}
+	return e.err.Error()
+}
+
+func badInput(err error) error { return &exitError{exitUsage, err} }
+
+// exit gives a command's error its exit code.
+func exit(err error) error {
+	if err == nil {
+		return nil
+	}
+	code := exitFailed
+	if known, ok := errors.AsType[*exitError](err); ok {
+		code = known.code
+	} else if _, ok := errors.AsType[settings.InvalidError](err); ok || problem.Is(err, problem.InvalidUser) {
+		code = exitUsage
+	}
+	return &exitError{code, err}
+}

@@ -1,0 +1,74 @@
+package settings
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"harvest-proxy/internal/harvest"
+)
+
+// errMalformed is never shown: the field's want tag is.
+var errMalformed = errors.New("malformed")
+
+// A Dialect is a harvest.Dialect, read from its name.
+type Dialect struct{ harvest.Dialect }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (d *Dialect) UnmarshalText(text []byte) error {
+	var known bool
+	if d.Dialect, known = harvest.DialectNamed(string(text)); !known {
+		return errMalformed
+	}
+	return nil
+}
+
+// An Origin is a scheme and host that it is safe to send a secret to.
+type Origin string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (o *Origin) UnmarshalText(text []byte) error {
+	u, err := url.Parse(strings.TrimSuffix(string(text), "/"))
+	if err != nil || !confidential(u) || *u != (url.URL{Scheme: u.Scheme, Host: u.Host}) {
+		return errMalformed
+	}
+	*o = Origin(u.String())
+	return nil
+}
+
+// URL returns the origin as a URL.
+func (o Origin) URL() *url.URL {
+	scheme, host, _ := strings.Cut(string(o), "://")
+	return &url.URL{Scheme: scheme, Host: host}
+}
+
+func confidential(u *url.URL) bool {
+	return u.Scheme == "https" && u.Hostname() != "" || u.Scheme == "http" && loopback(u.Hostname())
+}
+
+// An Address is a host, which may be empty, and a port to listen on.
+type Address string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (a *Address) UnmarshalText(text []byte) error {
+	_, port, err := net.SplitHostPort(string(text))
+	if err == nil {
+		_, err = strconv.ParseUint(port, 10, 16)
+	}
+	*a = Address(text)
+	return err
+}
+
+// Loopback reports whether only this machine or pod can reach the address.
+func (a Address) Loopback() bool {
+	host, _, _ := net.SplitHostPort(string(a))
+	return loopback(host)
+}
+
+func loopback(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return host == "localhost" || err == nil && ip.IsLoopback()
+}
