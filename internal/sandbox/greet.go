@@ -1,0 +1,30 @@
+package sandbox
+
+import (
+	"fmt"
+	"io"
+
+	"harvest-proxy/internal/app"
+)
+
+// greet tells a newcomer what is running and what to try.
+func greet(w io.Writer, a *app.App, server *app.Server, live bool) {
+	base, whoAmI := fmt.Sprintf("http://%s/u/%s", server.ProxyAddr(), user), "/account/who_am_i"
+	if roots := a.Settings.Dialect.PathPrefixes; len(roots) > 0 {
+		base, whoAmI = base+roots[0], "/users/me"
+	}
+	harvest := fmt.Sprintf("a stand-in, whose tokens last %s: watch the log for refreshes", tokenLife)
+	if live {
+		harvest = "the one at " + string(a.Settings.UpstreamURL) + ", so writes are real"
+	}
+	fmt.Fprintf(w, `The proxy is real. Redis is embedded, and forgets everything at exit.
+Harvest is %s.
+
+HARVEST_BASE_URL=%s
+
+curl %[2]s%s
+
+Metrics are at http://%s/metrics. Ctrl-C stops the sandbox.
+
+`, harvest, base, whoAmI, server.OpsAddr())
+}

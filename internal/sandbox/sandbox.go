@@ -1,0 +1,128 @@
+// Package sandbox runs the proxy's real wiring on an embedded Redis and, unless
+// told otherwise, a stand-in Harvest.
+package sandbox
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/alicebob/miniredis/v2"
+	"github.com/caarlos0/env/v11"
+
+	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/standin"
+	"harvest-proxy/tokenstore"
+)
+
+const (
+	user = "alice"
+	// tokenLife is short, so that a refresh can be seen.
+	tokenLife = 20 * time.Second
+)
+
+// defaults suit a person at a terminal. The environment overrides them.
+var defaults = []string{"PROXY_OPS_LISTEN=127.0.0.1:7481", "PROXY_SWEEP_INTERVAL=1s", "LOG_FORMAT=text"}
+
+var errNoToken = errors.New("--live needs a personal access token in HARVEST_ACCESS_TOKEN; Harvest makes them at https://id.getharvest.com/developers")
+
+// Run runs the sandbox until ctx ends, and returns its exit code.
+func Run(ctx context.Context, args, environ []string, stdout, stderr io.Writer) int {
+	flags := flag.NewFlagSet("harvest-sandbox", flag.ContinueOnError)
+	flags.SetOutput(stderr)
+	live := flags.Bool("live", false, "call the configured Harvest, with HARVEST_ACCESS_TOKEN (and HARVEST_ACCOUNT_ID) as alice's grant")
+	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
+		return 0
+	} else if err != nil {
+		return 2
+	}
+	if flags.NArg() > 0 {
+		flags.Usage()
+		return 2
+	}
+	err := run(ctx, *live, environ, stdout, stderr)
+	if err == nil {
+		return 0
+	}
+	fmt.Fprintln(stderr, "harvest-sandbox:", err)
+	if _, invalid := errors.AsType[settings.InvalidError](err); invalid || errors.Is(err, errNoToken) {
+		return 2
+	}
+	return 1
+}
+
+func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Writer) error {
+	redis, err := miniredis.Run()
+	if err != nil {
+		return err
+	}
+	defer redis.Close()
+	go keepTime(ctx, redis)
+
+	vars := env.ToMap(environ)
+	// Whatever the shell holds, the sandbox must not reach a real Redis, nor
+	// send real credentials to the stand-in.
+	environ = slices.DeleteFunc(slices.Concat(defaults, environ), func(v string) bool {
+		return strings.HasPrefix(v, "REDIS_") || !live && strings.HasPrefix(v, "HARVEST_CLIENT_")
+	})
+	environ = append(environ, "REDIS_URL=redis://"+redis.Addr())
+
+	var grant []byte
+	if live {
+		if vars["HARVEST_ACCESS_TOKEN"] == "" {
+			return errNoToken
+		}
+		grant, err = json.Marshal(map[string]string{"access_token": vars["HARVEST_ACCESS_TOKEN"], "account_id": vars["HARVEST_ACCOUNT_ID"]})
+	} else {
+		harvest := standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife})
+		defer harvest.Close()
+		environ = append(environ, harvest.Environ()...)
+		grant, err = json.Marshal(harvest.Authorize(user))
+	}
+	if err != nil {
+		return err
+	}
+
+	a, err := connected(ctx, environ, grant, stderr)
+	if err != nil {
+		return err
+	}
+	server, err := a.Listen()
+	if err != nil {
+		return err
+	}
+	greet(stdout, a, server, live)
+	return server.Serve(ctx)
+}
+
+// connected returns an App in which the sandbox's user has the grant.
+func connected(ctx context.Context, environ []string, grantJSON []byte, logs io.Writer) (*app.App, error) {
+	s, err := settings.Load(environ)
+	if err != nil {
+		return nil, err
+	}
+	grant, err := tokenstore.ParseGrant(grantJSON)
+	if err != nil {
+		return nil, err
+	}
+	a, err := app.New(s, logs)
+	if err != nil {
+		return nil, err
+	}
+	return a, a.Store.Put(ctx, user, grant)
+}
+
+// keepTime makes keys expire, which miniredis does only when told that time has passed.
+func keepTime(ctx context.Context, redis *miniredis.Miniredis) {
+	const step = 100 * time.Millisecond
+	for tick := time.Tick(step); ctx.Err() == nil; <-tick {
+		redis.FastForward(step)
+	}
+}

@@ -1,0 +1,92 @@
+package standin
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"html"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+)
+
+// SeededEntries is how many time entries a stand-in starts with.
+const SeededEntries = 25
+
+// firstEntryID is too large for a float64 to count from.
+const firstEntryID = 1<<53 + 1
+
+type entry struct {
+	ID    int64   `json:"id"`
+	Hours float64 `json:"hours"`
+	Notes string  `json:"notes"`
+}
+
+func (h *Harvest) seedEntries() {
+	for i := range SeededEntries {
+		h.entries = append(h.entries, entry{firstEntryID + int64(i), 1.5, fmt.Sprintf("Entry %d", i+1)})
+	}
+}
+
+// CreatedEntries counts the time entries made through the API.
+func (h *Harvest) CreatedEntries() int { return len(h.allEntries()) - SeededEntries }
+
+func (h *Harvest) allEntries() (entries []entry) {
+	h.locked(func() { entries = slices.Clip(h.entries) })
+	return entries
+}
+
+// createEntry answers the request itself only if it fails.
+func (h *Harvest) createEntry(w http.ResponseWriter, r *http.Request) (e entry, ok bool) {
+	if err := json.NewDecoder(r.Body).Decode(&e); err != nil || e.Hours <= 0 {
+		w.Header().Set("Hint", "Send JSON with a positive number of hours.")
+		writeMessage(w, http.StatusUnprocessableEntity, "Hours must be greater than 0")
+		return e, false
+	}
+	h.locked(func() {
+		e.ID = firstEntryID + int64(len(h.entries))
+		h.entries = append(h.entries, e)
+	})
+	return e, true
+}
+
+func (h *Harvest) showEntry(w http.ResponseWriter, r *http.Request) {
+	id, _ := strconv.ParseInt(r.PathValue("id"), 10, 64)
+	if entries := h.allEntries(); id >= firstEntryID && id < firstEntryID+int64(len(entries)) {
+		writeJSON(w, http.StatusOK, entries[id-firstEntryID])
+	} else {
+		notFound(w, r)
+	}
+}
+
+// A Receipt describes an upload as it arrived.
+type Receipt struct {
+	Size   int64  `json:"file_size"`
+	SHA256 string `json:"sha256"`
+}
+
+func uploadReceipt(w http.ResponseWriter, r *http.Request) {
+	parts, err := r.MultipartReader()
+	for err == nil {
+		part, next := parts.NextPart()
+		if err = next; err != nil || part.FileName() == "" {
+			continue
+		}
+		sum := sha256.New()
+		var size int64
+		if size, err = io.Copy(sum, part); err == nil {
+			writeJSON(w, http.StatusCreated, Receipt{size, hex.EncodeToString(sum.Sum(nil))})
+			return
+		}
+	}
+	writeMessage(w, http.StatusUnprocessableEntity, "A receipt must be a file in a multipart body")
+}
+
+// notFound repeats the URL, token and all, as error pages are apt to.
+func notFound(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Content-Type", "text/html")
+	w.WriteHeader(http.StatusNotFound)
+	fmt.Fprintf(w, "<html><body>There is no page %s</body></html>\n", html.EscapeString(r.RequestURI))
+}

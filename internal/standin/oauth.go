@@ -1,0 +1,102 @@
+package standin
+
+import (
+	"net/http"
+	"strings"
+)
+
+func (h *Harvest) tokenEndpoint(w http.ResponseWriter, r *http.Request) {
+	switch {
+	case !strings.HasPrefix(r.Header.Get("Content-Type"), "application/x-www-form-urlencoded") || r.ParseForm() != nil:
+		writeOAuthError(w, http.StatusBadRequest, "invalid_request", "The body must be a form.")
+	case r.UserAgent() == "":
+		writeOAuthError(w, http.StatusBadRequest, "invalid_request", "A User-Agent is required.")
+	case r.Header.Get("Authorization") != "",
+		r.PostForm.Get("client_id") != h.ClientID, r.PostForm.Get("client_secret") != h.ClientSecret:
+		writeOAuthError(w, http.StatusUnauthorized, "invalid_client", "The client's id and secret must be right, and in the body.")
+	case r.PostForm.Get("grant_type") == "refresh_token":
+		tokens, ok := h.refresh(r.PostForm.Get("refresh_token"))
+		writeTokens(w, tokens, ok)
+	default:
+		writeOAuthError(w, http.StatusBadRequest, "unsupported_grant_type", "That grant type is not known.")
+	}
+}
+
+func writeTokens(w http.ResponseWriter, tokens Tokens, granted bool) {
+	if granted {
+		writeJSON(w, http.StatusOK, tokens)
+	} else {
+		writeOAuthError(w, http.StatusBadRequest, "invalid_grant", "The code or token is wrong, used or expired.")
+	}
+}
+
+func (h *Harvest) refresh(token string) (_ Tokens, ok bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	old := h.liveRefreshToken(token)
+	if old == nil {
+		return Tokens{}, false
+	}
+	if !h.options.OldAccessTokenLives {
+		delete(h.accessTokens, old.access)
+	}
+	if !h.options.NoNewRefreshToken && !h.options.OldRefreshTokenLives {
+		delete(h.refreshTokens, token)
+	}
+	tokens := h.issue(old.person, !h.options.NoNewRefreshToken)
+	old.access = tokens.AccessToken
+	return tokens, true
+}
+
+// bearer returns the access token of a request that carries exactly one.
+func bearer(r *http.Request) string {
+	tokens := r.URL.Query()["access_token"]
+	for _, header := range r.Header["Authorization"] {
+		token, ok := strings.CutPrefix(header, "Bearer ")
+		if !ok {
+			return ""
+		}
+		tokens = append(tokens, token)
+	}
+	if len(tokens) != 1 {
+		return ""
+	}
+	return tokens[0]
+}
+
+func writeInvalidToken(w http.ResponseWriter) {
+	writeOAuthError(w, http.StatusUnauthorized, "invalid_token", "The access token is expired, revoked or malformed.")
+}
+
+type user struct {
+	ID        int64  `json:"id"`
+	FirstName string `json:"first_name"`
+	LastName  string `json:"last_name"`
+	Email     string `json:"email"`
+}
+
+func (p *person) user() user {
+	return user{ID: 1, FirstName: p.name, LastName: "Example", Email: p.email()}
+}
+
+func (h *Harvest) listAccounts(w http.ResponseWriter, r *http.Request) {
+	p := h.holder(bearer(r))
+	switch {
+	case r.UserAgent() == "":
+		writeMessage(w, http.StatusBadRequest, "A User-Agent is required.")
+	case p == nil || r.URL.Query().Has("access_token"):
+		writeInvalidToken(w)
+	default:
+		h.locked(func() { h.accountLookups++ })
+		writeJSON(w, http.StatusOK, struct {
+			User     user      `json:"user"`
+			Accounts []Account `json:"accounts"`
+		}{p.user(), p.accounts})
+	}
+}
+
+// AccountLookups counts the account lists that have been served.
+func (h *Harvest) AccountLookups() (n int) {
+	h.locked(func() { n = h.accountLookups })
+	return n
+}

@@ -1,0 +1,170 @@
+// Package standin is a stand-in for Harvest, for the tests and the sandbox. It
+// is as strict as Harvest is known to be, and shares no code with the proxy, so
+// that the two cannot agree on a mistake.
+package standin
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+	"time"
+)
+
+// Options picks the dialect, and answers each thing that is not known about
+// Harvest. The zero value is v2 with the harshest answers.
+type Options struct {
+	// V1 serves the v1 dialect.
+	V1 bool
+	// TokenLife is how long an access token lasts. Zero is the dialect's own.
+	TokenLife time.Duration
+
+	// NoNewRefreshToken leaves the refresh token out of a refresh's reply, and alive.
+	NoNewRefreshToken bool
+	// OldRefreshTokenLives lets a spent refresh token be used again.
+	OldRefreshTokenLives bool
+	// OldAccessTokenLives lets an access token outlive its refresh.
+	OldAccessTokenLives bool
+	// LinksOmitToken keeps access_token out of the parameters that links echo.
+	LinksOmitToken bool
+}
+
+// An Interceptor stands before the stand-in, to delay, spoil or watch its answers.
+type Interceptor func(w http.ResponseWriter, r *http.Request, next http.Handler)
+
+// A Harvest is a running stand-in, on loopback.
+type Harvest struct {
+	// APIURL and AuthURL are its origins. On v1 they are the same.
+	APIURL, AuthURL        string
+	ClientID, ClientSecret string
+
+	options Options
+	dialect dialect
+	servers []*httptest.Server
+
+	mu             sync.Mutex
+	accessTokens   map[string]*accessToken
+	refreshTokens  map[string]*refreshToken
+	secrets        []string
+	tokenCalls     int
+	apiCalls       int
+	accountLookups int
+	entries        []entry
+	onToken, onAPI Interceptor
+}
+
+// A dialect is what differs between the versions outside their API routes.
+type dialect struct {
+	tokenPath   string
+	tokenLife   time.Duration
+	refreshLife time.Duration
+}
+
+// Start starts a stand-in. Close stops it.
+func Start(options Options) *Harvest {
+	h := &Harvest{
+		options:       options,
+		accessTokens:  map[string]*accessToken{},
+		refreshTokens: map[string]*refreshToken{},
+	}
+	h.ClientID, h.ClientSecret = randomToken(), h.newSecret()
+	h.seedEntries()
+
+	api, auth := http.NewServeMux(), http.NewServeMux()
+	if options.V1 {
+		h.dialect = dialect{"/oauth2/token", 64799 * time.Second, 30 * 24 * time.Hour}
+		auth = api
+		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v1()))
+	} else {
+		h.dialect = dialect{"/api/v2/oauth2/token", 14 * 24 * time.Hour, 365 * 24 * time.Hour}
+		auth.HandleFunc("GET /api/v2/accounts", h.listAccounts)
+		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v2()))
+	}
+	h.options.TokenLife = cmp.Or(options.TokenLife, h.dialect.tokenLife)
+	auth.Handle("POST "+h.dialect.tokenPath, h.intercepted(&h.onToken, &h.tokenCalls, http.HandlerFunc(h.tokenEndpoint)))
+
+	h.APIURL = h.listen(api)
+	if h.AuthURL = h.APIURL; auth != api {
+		h.AuthURL = h.listen(auth)
+	}
+	return h
+}
+
+func (h *Harvest) listen(handler http.Handler) string {
+	server := httptest.NewServer(handler)
+	h.servers = append(h.servers, server)
+	return server.URL
+}
+
+// Close stops the stand-in, and cuts off the calls that are under way.
+func (h *Harvest) Close() {
+	for _, server := range h.servers {
+		server.CloseClientConnections()
+		server.Close()
+	}
+}
+
+// Environ returns the settings that point a proxy at the stand-in.
+func (h *Harvest) Environ() []string {
+	version := "v2"
+	if h.options.V1 {
+		version = "v1"
+	}
+	return []string{
+		"HARVEST_API_VERSION=" + version,
+		"HARVEST_UPSTREAM_URL=" + h.APIURL, "HARVEST_AUTH_URL=" + h.AuthURL,
+		"HARVEST_CLIENT_ID=" + h.ClientID, "HARVEST_CLIENT_SECRET=" + h.ClientSecret,
+	}
+}
+
+// InterceptTokenCalls puts i before the token endpoint. Nil takes it away.
+func (h *Harvest) InterceptTokenCalls(i Interceptor) { h.locked(func() { h.onToken = i }) }
+
+// InterceptAPICalls puts i before the API. Nil takes it away.
+func (h *Harvest) InterceptAPICalls(i Interceptor) { h.locked(func() { h.onAPI = i }) }
+
+// TokenCalls counts the requests that have come to the token endpoint.
+func (h *Harvest) TokenCalls() (n int) {
+	h.locked(func() { n = h.tokenCalls })
+	return n
+}
+
+// APICalls counts the requests that have come to the API.
+func (h *Harvest) APICalls() (n int) {
+	h.locked(func() { n = h.apiCalls })
+	return n
+}
+
+func (h *Harvest) intercepted(slot *Interceptor, calls *int, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var intercept Interceptor
+		h.locked(func() { intercept, *calls = *slot, *calls+1 })
+		if intercept == nil {
+			next.ServeHTTP(w, r)
+		} else {
+			intercept(w, r, next)
+		}
+	})
+}
+
+func (h *Harvest) locked(do func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	do()
+}
+
+func writeJSON[T any](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json; charset=utf-8")
+	w.WriteHeader(status)
+	// Like Harvest's, this encoder writes "&" as \u0026. It fails only if the caller has gone.
+	_ = json.NewEncoder(w).Encode(body)
+}
+
+func writeOAuthError(w http.ResponseWriter, status int, code, description string) {
+	writeJSON(w, status, map[string]string{"error": code, "error_description": description})
+}
+
+func writeMessage(w http.ResponseWriter, status int, message string) {
+	writeJSON(w, status, map[string]string{"message": message})
+}

@@ -1,0 +1,127 @@
+package standin
+
+import (
+	"crypto/rand"
+	"encoding/base64"
+	"slices"
+	"time"
+)
+
+// An Account is a company at Harvest, or at its sibling Forecast.
+type Account struct {
+	ID      int64  `json:"id"`
+	Name    string `json:"name"`
+	Product string `json:"product"`
+}
+
+// DefaultAccount is the account of a person for whom none is given.
+var DefaultAccount = Account{ID: 123456, Name: "Example Company", Product: "harvest"}
+
+// A person is who a token acts as.
+type person struct {
+	name     string
+	accounts []Account
+}
+
+func (p *person) email() string { return p.name + "@example.com" }
+
+// Tokens is a token response.
+type Tokens struct {
+	TokenType    string `json:"token_type"`
+	ExpiresIn    int64  `json:"expires_in,omitempty"`
+	AccessToken  string `json:"access_token"`
+	RefreshToken string `json:"refresh_token,omitempty"`
+}
+
+type accessToken struct {
+	person  *person
+	expires time.Time // zero for a personal access token
+}
+
+type refreshToken struct {
+	person  *person
+	expires time.Time
+	// access is the token last issued with or through this one.
+	access string
+}
+
+// Authorize issues tokens as the code flow would, for the accounts or else DefaultAccount.
+func (h *Harvest) Authorize(name string, accounts ...Account) (t Tokens) {
+	if accounts == nil {
+		accounts = []Account{DefaultAccount}
+	}
+	h.locked(func() { t = h.issue(&person{name, accounts}, true) })
+	return t
+}
+
+// PersonalToken issues a token that never expires, for DefaultAccount.
+func (h *Harvest) PersonalToken(name string) (token string) {
+	h.locked(func() {
+		token = h.newSecret()
+		h.accessTokens[token] = &accessToken{person: &person{name, []Account{DefaultAccount}}}
+	})
+	return token
+}
+
+// Revoke kills access or refresh tokens.
+func (h *Harvest) Revoke(tokens ...string) {
+	h.locked(func() {
+		for _, token := range tokens {
+			delete(h.accessTokens, token)
+			delete(h.refreshTokens, token)
+		}
+	})
+}
+
+// RefreshTokenLives reports whether a refresh with token would succeed.
+func (h *Harvest) RefreshTokenLives(token string) (lives bool) {
+	h.locked(func() { lives = h.liveRefreshToken(token) != nil })
+	return lives
+}
+
+// Secrets returns the client secret and every token ever issued.
+func (h *Harvest) Secrets() (secrets []string) {
+	h.locked(func() { secrets = slices.Clone(h.secrets) })
+	return secrets
+}
+
+func (h *Harvest) issue(p *person, withRefreshToken bool) Tokens {
+	now := time.Now()
+	t := Tokens{TokenType: "bearer", ExpiresIn: int64(h.options.TokenLife / time.Second), AccessToken: h.newSecret()}
+	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(h.options.TokenLife)}
+	if withRefreshToken {
+		t.RefreshToken = h.newSecret()
+		h.refreshTokens[t.RefreshToken] = &refreshToken{p, now.Add(h.dialect.refreshLife), t.AccessToken}
+	}
+	return t
+}
+
+func (h *Harvest) liveRefreshToken(token string) *refreshToken {
+	if r := h.refreshTokens[token]; r != nil && time.Now().Before(r.expires) {
+		return r
+	}
+	return nil
+}
+
+// holder returns who a live access token acts as, or nil.
+func (h *Harvest) holder(token string) (p *person) {
+	h.locked(func() {
+		if a := h.accessTokens[token]; a != nil && (a.expires.IsZero() || time.Now().Before(a.expires)) {
+			p = a.person
+		}
+	})
+	return p
+}
+
+func (h *Harvest) newSecret() string {
+	token := randomToken()
+	h.secrets = append(h.secrets, token)
+	return token
+}
+
+// randomToken always holds "+", "/" and "=", so that a slip in escaping always shows.
+func randomToken() string {
+	random := make([]byte, 15)
+	rand.Read(random)
+	return rand.Text() + "+" + rand.Text()[:17] + "/" + base64.StdEncoding.EncodeToString(random) + "A=="
+}
