@@ -49,7 +49,8 @@ func (c *call) rewriteRequest(r *httputil.ProxyRequest) {
 func stateFormat(h http.Header, path string) {
 	accept, contentType := h.Get("Accept"), h.Get("Content-Type")
 	format := "application/json"
-	stated := accept + contentType
+	mediaType, _, _ := strings.Cut(contentType, ";")
+	stated := accept + mediaType
 	if strings.HasSuffix(path, ".xml") || strings.Contains(stated, "xml") && !strings.Contains(stated, "json") {
 		format = "application/xml"
 	}

@@ -76,10 +76,8 @@ func (s *Store) recall(user string, now time.Time) (_ *record, seen time.Time) {
 }
 
 func (s *Store) load(user string) (*record, error) {
-	ctx, cancel := context.WithTimeout(s.alive, s.timing.redis)
-	defer cancel()
 	began := time.Now()
-	cur, err := s.read(ctx, user)
+	cur, err := s.read(s.alive, user)
 	if problem.Is(err, problem.StoreUnavailable) {
 		s.noteOutage(user, err)
 		return nil, err
@@ -94,7 +92,7 @@ func (s *Store) load(user string) (*record, error) {
 	}
 	s.mu.Unlock()
 	s.remember(user, &cur.record, began)
-	s.adopt(ctx, user, &cur)
+	s.adopt(s.alive, user, &cur)
 	return &cur.record, nil
 }
 

@@ -89,12 +89,15 @@ func (s *Store) decode(user, raw string) (stored, error) {
 }
 
 func parseDocument(data []byte) (document, error) {
+	// The version is read alone, since the rest may have another shape by then.
+	var format struct {
+		Version int `json:"version"`
+	}
+	if unmarshal(data, &format) == nil && format.Version > formatVersion {
+		return document{}, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", format.Version)
+	}
 	var doc document
 	err := unmarshal(data, &doc)
-	// A newer format may have failed to parse because it is newer.
-	if doc.Version > formatVersion {
-		return doc, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", doc.Version)
-	}
 	if err == nil && doc.Sealed != nil && doc.plainFields != (plainFields{}) {
 		return doc, errors.New("it is sealed, yet has plain fields beside the seal")
 	}

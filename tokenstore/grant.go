@@ -38,6 +38,9 @@ type scalar string
 func (s *scalar) UnmarshalJSON(data []byte) error {
 	var text string
 	if json.Unmarshal(data, &text) != nil {
+		if err := json.Unmarshal(data, new(json.Number)); err != nil {
+			return err
+		}
 		text = string(data)
 	}
 	*s = scalar(strings.TrimSpace(text))

@@ -17,6 +17,7 @@ func (s *Store) tend(user string, f *flight) (*record, error) {
 		case err != nil:
 			return nil, err
 		case s.meets(&cur.record, f.demand, now):
+			s.adopt(s.open, user, &cur)
 			return &cur.record, nil
 		case cur.lapsed(now) && !cur.marked():
 			return s.markLapsed(user, &cur.record), nil

@@ -45,9 +45,13 @@ func (s *Store) write(ctx context.Context, user string, edited *stored) (swapped
 // adopt indexes and seals a record that still lacks it. Whoever meets the
 // record next tries again, so a failure needs no handling.
 func (s *Store) adopt(ctx context.Context, user string, cur *stored) {
-	if cur.foreign || cur.key == unsealed && s.keys.seals() {
-		if _, err := s.write(ctx, user, cur); err != nil {
-			s.cfg.Log.Debug("plain record not adopted yet", "user", user, "error", err)
-		}
+	if sealedIfWanted := cur.key != unsealed || !s.keys.seals(); sealedIfWanted && !cur.foreign {
+		return
+	}
+	// A request may be waiting, and has no need of this.
+	ctx, cancel := context.WithTimeout(ctx, s.timing.redis/4)
+	defer cancel()
+	if _, err := s.write(ctx, user, cur); err != nil {
+		s.cfg.Log.Debug("plain record not adopted yet", "user", user, "error", err)
 	}
 }

@@ -144,12 +144,11 @@ func (f *fleet) fetchUntil(ctx context.Context, method, url, body string, header
 }
 
 // want checks for one of Harvest's answers, or an answer of the operations port.
-func (a answer) want(status int, text string) answer {
+func (a answer) want(status int, text string) {
 	a.t.Helper()
 	if a.status != status || !strings.Contains(a.body, text) || a.header.Get("Proxy-Status") != "" {
 		a.t.Errorf("got %d %s, want %d with %q and no Proxy-Status", a.status, a.body, status, text)
 	}
-	return a
 }
 
 // is checks that Harvest took the request for user's.

@@ -46,7 +46,7 @@ type Harvest struct {
 	mu             sync.Mutex
 	accessTokens   map[string]*accessToken
 	refreshTokens  map[string]*refreshToken
-	secrets        []string
+	secrets        map[string]string // to whom each was issued
 	tokenCalls     int
 	apiCalls       int
 	accountLookups int
@@ -65,10 +65,11 @@ type dialect struct {
 func Start(options Options) *Harvest {
 	h := &Harvest{
 		options:       options,
+		secrets:       map[string]string{},
 		accessTokens:  map[string]*accessToken{},
 		refreshTokens: map[string]*refreshToken{},
 	}
-	h.ClientID, h.ClientSecret = randomToken(), h.newSecret()
+	h.ClientID, h.ClientSecret = randomToken(), h.newSecret("")
 	h.seedEntries()
 
 	api, auth := http.NewServeMux(), http.NewServeMux()

@@ -3,6 +3,7 @@ package standin
 import (
 	"crypto/rand"
 	"encoding/base64"
+	"maps"
 	"slices"
 	"time"
 )
@@ -57,7 +58,7 @@ func (h *Harvest) Authorize(name string, accounts ...Account) (t Tokens) {
 // PersonalToken issues a token that never expires, for DefaultAccount.
 func (h *Harvest) PersonalToken(name string) (token string) {
 	h.locked(func() {
-		token = h.newSecret()
+		token = h.newSecret(name)
 		h.accessTokens[token] = &accessToken{person: &person{name, []Account{DefaultAccount}}}
 	})
 	return token
@@ -81,16 +82,22 @@ func (h *Harvest) RefreshTokenLives(token string) (lives bool) {
 
 // Secrets returns the client secret and every token ever issued.
 func (h *Harvest) Secrets() (secrets []string) {
-	h.locked(func() { secrets = slices.Clone(h.secrets) })
+	h.locked(func() { secrets = slices.Collect(maps.Keys(h.secrets)) })
 	return secrets
+}
+
+// IssuedTo returns the name of the person whose token this is or was.
+func (h *Harvest) IssuedTo(token string) (name string) {
+	h.locked(func() { name = h.secrets[token] })
+	return name
 }
 
 func (h *Harvest) issue(p *person, withRefreshToken bool) Tokens {
 	now := time.Now()
-	t := Tokens{TokenType: "bearer", ExpiresIn: int64(h.options.TokenLife / time.Second), AccessToken: h.newSecret()}
+	t := Tokens{TokenType: "bearer", ExpiresIn: int64(h.options.TokenLife / time.Second), AccessToken: h.newSecret(p.name)}
 	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(h.options.TokenLife)}
 	if withRefreshToken {
-		t.RefreshToken = h.newSecret()
+		t.RefreshToken = h.newSecret(p.name)
 		h.refreshTokens[t.RefreshToken] = &refreshToken{p, now.Add(h.dialect.refreshLife), t.AccessToken}
 	}
 	return t
@@ -113,9 +120,9 @@ func (h *Harvest) holder(token string) (p *person) {
 	return p
 }
 
-func (h *Harvest) newSecret() string {
+func (h *Harvest) newSecret(issuedTo string) string {
 	token := randomToken()
-	h.secrets = append(h.secrets, token)
+	h.secrets[token] = issuedTo
 	return token
 }
 

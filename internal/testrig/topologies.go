@@ -10,13 +10,24 @@ import (
 func Replica(t testing.TB, primary *Redis) *Redis {
 	t.Helper()
 	r := RealRedis(t, "replicaof 127.0.0.1 "+primary.Port)
-	r.awaitFollowing()
+	r.awaitFollowing(primary)
 	return r
 }
 
-func (r *Redis) awaitFollowing() {
+func (r *Redis) awaitFollowing(primary *Redis) {
 	r.t.Helper()
-	Eventually(r.t, "the replica follows", func() bool { return r.Info("replication", "master_link_status") == "up" })
+	synced := -1
+	Eventually(r.t, "the replica follows", func() bool {
+		// A new replica is sent no writes until its first acknowledgement, up to a second later.
+		primary.Client.Publish(r.t.Context(), "probe", "")
+		offset, _ := strconv.Atoi(r.Info("replication", "slave_read_repl_offset"))
+		if r.Info("replication", "master_link_status") != "up" {
+			synced = -1
+		} else if synced < 0 {
+			synced = offset
+		}
+		return synced >= 0 && offset > synced
+	})
 }
 
 // Sentinels starts a primary, two replicas and three sentinels. It returns the
@@ -60,7 +71,7 @@ func Cluster(t testing.TB) (primaries []*Redis, url string) {
 	for i, replica := range nodes[shards:] {
 		id := nodes[i].Client.ClusterMyID(t.Context()).Val()
 		Eventually(t, "the replica knows its primary", func() bool { return replica.Client.ClusterReplicate(t.Context(), id).Err() == nil })
-		replica.awaitFollowing()
+		replica.awaitFollowing(nodes[i])
 	}
 	for _, node := range nodes {
 		Eventually(t, "the cluster is whole", func() bool {

@@ -1,0 +1,76 @@
+package settings
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/testrig"
+)
+
+func TestDefaultsFollowTheDialect(t *testing.T) {
+	for environ, want := range map[string]string{
+		"HARVEST_BASE_URL=ignored PROXY_LISTEN=":         "v2 https://id.getharvest.com false",
+		"HARVEST_TOKEN_IN=query":                         "v2 https://id.getharvest.com true",
+		"HARVEST_API_VERSION=v1":                         "v1 https://api.harvestapp.com true",
+		"HARVEST_API_VERSION=v1 HARVEST_TOKEN_IN=header": "v1 https://api.harvestapp.com false",
+		"HARVEST_AUTH_URL=http://[::1]:9/":               "v2 http://[::1]:9 false",
+	} {
+		s := testrig.Must(Load(strings.Fields(environ)))
+		if got := fmt.Sprint(s.Dialect.Name, " ", s.AuthOrigin(), " ", s.TokenInQuery()); got != want {
+			t.Errorf("%s: got %s, want %s", environ, got, want)
+		}
+		if s.Listen != "127.0.0.1:7480" || s.UpstreamURL != "https://api.harvestapp.com" || s.RefreshAhead != 4*time.Hour {
+			t.Errorf("%s: got %+v", environ, s)
+		}
+	}
+}
+
+func TestSecretIsReadFromItsFileTwin(t *testing.T) {
+	s := testrig.Must(Load([]string{"HARVEST_CLIENT_ID=id", "HARVEST_CLIENT_SECRET_FILE=" + testrig.File(t, "se cret\r\n")}))
+	if s.ClientSecret.Reveal() != "se cret" {
+		t.Errorf("got %q", s.ClientSecret.Reveal())
+	}
+}
+
+func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
+	// The first variable of each row is the one to blame.
+	for _, environ := range []string{
+		"HARVEST_API_VERSION=VALUE",
+		"HARVEST_TOKEN_IN=VALUE",
+		"HARVEST_CLIENT_ID= HARVEST_CLIENT_SECRET=VALUE",
+		"HARVEST_UPSTREAM_URL=http://VALUE.example",
+		"HARVEST_UPSTREAM_URL=https://api.example/VALUE",
+		"HARVEST_AUTH_URL=https://user:VALUE@id.example",
+		"REDIS_URL=redis://:VALUE%zz@127.0.0.1",
+		"REDIS_URL=redis://127.0.0.1 REDIS_MODE=sentinel",
+		"REDIS_URL=redis://127.0.0.1?route_randomly=true REDIS_MODE=cluster",
+		"REDIS_MODE=VALUE",
+		"REDIS_CA_FILE=/VALUE",
+		"REDIS_KEY_PREFIX={VALUE}",
+		"REDIS_WAIT_REPLICAS=-1",
+		"REDIS_PASSWORD_FILE=/VALUE",
+		"REDIS_PASSWORD_FILE=" + testrig.File(t, "VALUE") + " REDIS_PASSWORD=VALUE",
+		"PROXY_ENCRYPTION_KEYS_FILE=" + testrig.File(t, "\n"),
+		"PROXY_ENCRYPTION_KEYS=VALUEVALUEVALUEVALUE",
+		"PROXY_ENCRYPTION_KEYS=none",
+		"PROXY_LISTEN=VALUE",
+		"PROXY_LISTEN=:7480",
+		"PROXY_OPS_LISTEN=:99999",
+		"PROXY_DEFAULT_USER=VALUE!",
+		"PROXY_CACHE_TTL=2",
+		"PROXY_REFRESH_AHEAD=-1h",
+		"PROXY_SWEEP_INTERVAL=0s",
+		"LOG_LEVEL=VALUE",
+		"LOG_FORMAT=VALUE",
+	} {
+		name, _, _ := strings.Cut(environ, "=")
+		_, err := Load(strings.Fields(environ))
+		bad, _ := errors.AsType[InvalidError](err)
+		if len(bad) != 1 || len(bad[name]) < len("must be x") || strings.Contains(err.Error(), "VALUE") {
+			t.Errorf("%s: got %v", environ, err)
+		}
+	}
+}

@@ -1,0 +1,78 @@
+package tokenstore
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/standin"
+	"harvest-proxy/internal/testrig"
+)
+
+var testKey = bytes.Repeat([]byte{7}, 32)
+
+// newStore returns a Store that refreshes at the stand-in, if there is one.
+func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, change func(*Config)) *Store {
+	t.Helper()
+	cfg := Config{Redis: client, KeyPrefix: "harvest:", RefreshAhead: 4 * time.Hour}
+	if h != nil {
+		dialect, _ := harvest.DialectNamed("v2")
+		oauth := &harvest.Client{
+			Dialect: dialect, AuthURL: h.AuthURL, ClientID: h.ClientID, ClientSecret: secret.New(h.ClientSecret),
+			UserAgent: "test", Transport: harvest.NewTransport(),
+		}
+		cfg.Refresh, cfg.Accounts = oauth.Refresh, oauth.AccountIDs
+	}
+	if change != nil {
+		change(&cfg)
+	}
+	s := testrig.Must(New(cfg))
+	t.Cleanup(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+		defer cancel()
+		if err := s.Close(ctx); err != nil {
+			t.Error(err)
+		}
+	})
+	return s
+}
+
+func startHarvest(t *testing.T, options standin.Options) *standin.Harvest {
+	h := standin.Start(options)
+	t.Cleanup(h.Close)
+	return h
+}
+
+func grantOf(tokens standin.Tokens) Grant {
+	return testrig.Must(ParseGrant(testrig.Must(json.Marshal(tokens))))
+}
+
+func mustPut(t *testing.T, s *Store, user string, g Grant) {
+	t.Helper()
+	if err := s.Put(t.Context(), user, g); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// A hook runs around each command that a client sends.
+type hook func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error
+
+func (hook) DialHook(next redis.DialHook) redis.DialHook { return next }
+
+func (hook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return next
+}
+
+func (h hook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
+	return func(ctx context.Context, cmd redis.Cmder) error { return h(ctx, cmd, next) }
+}
+
+func runs(cmd redis.Cmder, script *redis.Script) bool {
+	return cmd.Name() == "evalsha" && cmd.Args()[1] == script.Hash()
+}
