@@ -21,8 +21,6 @@ const (
 var (
 	errUserRequired = problem.New(problem.UserRequired,
 		"The request names no user. Start the path with /u/NAME, send X-Harvest-User: NAME or the token user:NAME, or set PROXY_DEFAULT_USER.")
-	errInvalidUser = problem.New(problem.InvalidUser,
-		"That is not a user name. Use "+username.Rule+".")
 	errAmbiguousUser = problem.New(problem.AmbiguousUser,
 		"The request names more than one user. Make its /u/NAME prefix, X-Harvest-User header and user:NAME token agree, or send only one.")
 	errTwoAccounts = problem.New(problem.BadRequest,
@@ -98,7 +96,7 @@ func (c *call) chooseUser(named []string) error {
 	}
 	for _, name := range named {
 		if !username.Valid(name) {
-			return errInvalidUser
+			return username.ErrInvalid
 		}
 		if name != named[0] {
 			return errAmbiguousUser

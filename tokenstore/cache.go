@@ -19,6 +19,8 @@ type entry struct {
 	record *record
 	// seen is when Redis was known to hold the record.
 	seen time.Time
+	// unreachable means that the last try to read it failed.
+	unreachable bool
 	// quietUntil holds back background refreshes after one could not reach Redis.
 	quietUntil time.Time
 }
@@ -27,24 +29,30 @@ type entry struct {
 // Redis is down, a record of any age will do as long as its token is usable.
 func (s *Store) current(ctx context.Context, user string, maxAge time.Duration) (*record, error) {
 	now := time.Now()
-	known, seen := s.recall(user, now)
-	if known != nil && now.Sub(seen) < maxAge {
+	known := s.recall(user, now)
+	if known.record != nil && now.Sub(known.seen) < maxAge {
 		s.meters.hit.Inc()
-		return known, nil
+		return known.record, nil
 	}
 	if !username.Valid(user) {
-		return nil, errInvalidUser
+		return nil, username.ErrInvalid
 	}
 	loading := s.reads.DoChan(user, func() (any, error) { return s.load(user) })
-	fallback := known != nil && known.usable(now)
+	fallback := known.record != nil && known.record.usable(now)
 	if fallback && s.redisDown.Load() {
-		s.meters.stale.Inc()
-		return known, nil
+		// In a Cluster the outage may be another shard's, so this one gets a moment.
+		moment := s.timing.redis / 20
+		if known.unreachable {
+			moment = 0
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, moment, errUnavailable)
+		defer cancel()
 	}
 	loaded, err := result[*record](ctx, loading)
 	if fallback && problem.Is(err, problem.StoreUnavailable) {
 		s.meters.stale.Inc()
-		return known, nil
+		return known.record, nil
 	}
 	s.meters.miss.Inc()
 	return loaded, err
@@ -55,24 +63,24 @@ func result[T any](ctx context.Context, call <-chan singleflight.Result) (T, err
 	var value T
 	select {
 	case <-ctx.Done():
-		return value, ctx.Err()
+		return value, context.Cause(ctx)
 	case r := <-call:
 		value, _ = r.Val.(T)
 		return value, r.Err
 	}
 }
 
-// recall returns what this process knows of user's record, and as of when.
-func (s *Store) recall(user string, now time.Time) (_ *record, seen time.Time) {
+// recall returns what this process knows of user's record, which may be nothing.
+func (s *Store) recall(user string, now time.Time) entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if f := s.flights[user]; f != nil && f.unsaved != nil {
-		return f.unsaved, now
+		return entry{record: f.unsaved, seen: now}
 	}
 	if e, ok := s.cache.Get(user); ok {
-		return e.record, e.seen
+		return *e
 	}
-	return nil, time.Time{}
+	return entry{}
 }
 
 func (s *Store) load(user string) (*record, error) {
@@ -107,13 +115,18 @@ func (s *Store) remember(user string, r *record, seen time.Time) {
 	case r == nil:
 		s.cache.Remove(user)
 	default:
-		e.record, e.seen = r, seen
+		e.record, e.seen, e.unreachable = r, seen, false
 	}
 }
 
 // noteOutage stops requests from waiting for Redis until user's record, whose
 // read has just failed, can be read again.
 func (s *Store) noteOutage(user string, cause error) {
+	s.mu.Lock()
+	if e, ok := s.cache.Peek(user); ok {
+		e.unreachable = true
+	}
+	s.mu.Unlock()
 	if s.open.Err() != nil || !s.redisDown.CompareAndSwap(false, true) {
 		return
 	}

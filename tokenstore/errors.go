@@ -5,18 +5,18 @@ import (
 	"time"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/username"
 )
 
 var (
-	errInvalidUser = problem.New(problem.InvalidUser,
-		"That is not a user name. Use "+username.Rule+".")
 	errNotConnected = problem.New(problem.NotConnected,
-		"No grant is stored for this user. Check the name, which is case-sensitive, or store one with `harvest-proxy grants put USER`.")
+		"No grant is stored for this user. Check the name, which is case-sensitive. Send them a link from `harvest-proxy connect USER`, or store their tokens with `harvest-proxy grants put USER`.")
 	errReauthorize = problem.New(problem.ReauthorizationRequired,
-		"This user's grant has expired or was revoked. Have them authorize again, and store the new grant with `harvest-proxy grants put USER`.")
+		"This user's grant has expired or was revoked. Send them a link from `harvest-proxy connect USER`, or store new tokens with `harvest-proxy grants put USER`.")
 	errNoClient = problem.New(problem.RefreshFailed,
 		"This grant needs a refresh, which takes an OAuth application. Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
+	errNothingToRefresh = problem.New(problem.BadRequest,
+		"This grant has no refresh token, so there is nothing to refresh. Store a new grant to replace its access token.")
+	errBadCursor       = problem.New(problem.BadRequest, "That cursor did not come from a list. Start again without one.")
 	errStillRefreshing = problem.New(problem.RefreshFailed,
 		"The refresh of this grant is taking too long. It goes on in the background, so try again shortly.")
 	errAccountRequired = problem.New(problem.AccountRequired,

@@ -80,6 +80,17 @@ func (s *Store) holdUnsaved(f *flight, r *record) {
 	close(f.ready)
 }
 
+func (s *Store) holdsUnsaved() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, f := range s.flights {
+		if f.unsaved != nil {
+			return true
+		}
+	}
+	return false
+}
+
 // await returns user's record once all that can be done for d has been done.
 func (s *Store) await(ctx context.Context, user string, d demand) (*record, error) {
 	patience := time.After(s.timing.patience)

@@ -19,7 +19,7 @@ func fixtureRecord() record {
 		Grant{access: secret.New("access+/="), refresh: secret.New("refresh+/="), issuedAt: at(0), expiresAt: at(59), account: "123456"},
 		bookkeeping{
 			ID: "FIXTURE", RefreshedAt: at(1), ForcedAt: at(2), Failures: 3, RetryAt: at(4),
-			LastError: "the token endpoint answered invalid_grant", MarkedAt: at(5), AccountsAt: at(6),
+			LastError: "the token endpoint answered invalid_grant", MarkedAt: at(5), Announced: true, AccountsAt: at(6),
 		},
 	}
 }

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/oauth2"
+
 	"harvest-proxy/internal/secret"
 )
 
@@ -70,6 +72,22 @@ func ParseGrant(data []byte) (Grant, error) {
 	return g, nil
 }
 
+// NewGrant makes a grant of an OAuth token. accountID may be empty. The token's
+// ExpiresIn, if set, is the whole life that ends at its Expiry.
+func NewGrant(token *oauth2.Token, accountID string) (Grant, error) {
+	g, err := plainFields{AccessToken: token.AccessToken, RefreshToken: token.RefreshToken, AccountID: scalar(accountID)}.grant()
+	if err != nil {
+		return Grant{}, err
+	}
+	if g.expiresAt = token.Expiry; token.ExpiresIn > 0 && !token.Expiry.IsZero() {
+		g.issuedAt = token.Expiry.Add(-time.Duration(token.ExpiresIn) * time.Second)
+	}
+	return g, nil
+}
+
+// AccountID returns the grant's account, or "".
+func (g Grant) AccountID() string { return g.account }
+
 // unmarshal is json.Unmarshal with errors that quote nothing of the input.
 func unmarshal[T any](data []byte, into *T) error {
 	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
@@ -115,8 +133,11 @@ func parseExpiry(text string) (_ time.Time, ok bool) {
 	if text == "" || text == "0" {
 		return time.Time{}, true
 	}
-	if t, err := time.Parse(time.RFC3339, text); err == nil {
-		return t, t.UTC().Year() <= 9999
+	// RFC 3339 allows a space for the T, and strftime writes no colon in the offset.
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if t, err := time.Parse(layout, strings.Replace(text, " ", "T", 1)); err == nil {
+			return t, t.UTC().Year() <= 9999
+		}
 	}
 	// As seconds, this would be past the year 5000: it can only be milliseconds.
 	const firstMilliseconds = 1e11

@@ -16,6 +16,7 @@ func TestParseGrantReadsEachSpelling(t *testing.T) {
 		`"expires_at":"2027-01-04T11:00:00+01:00","account_id":123`:       {expiresAt: at, account: "123"},
 		`"expires_at":1799056800,"account_id":9007199254740993`:           {expiresAt: at, account: "9007199254740993"},
 		`"expires_at":"1799056800","scope":["unknown fields are let be"]`: {expiresAt: at},
+		`"expires_at":"2027-01-04 11:00:00+0100"`:                         {expiresAt: at},
 		`"expires_at":1799056800.5`:                                       {expiresAt: at.Add(time.Second / 2)},
 		`"expires_at":1799056800000`:                                      {expiresAt: at},
 		`"expires_at":1799056800,"expires_in":60`:                         {expiresAt: at},

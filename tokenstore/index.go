@@ -10,7 +10,7 @@ import (
 // The index lets the sweep find due grants, and count all grants, without
 // reading them. It is only a hint: the repair scan rebuilds it from the records.
 func (s *Store) indexKeys() []string {
-	return []string{s.indexKey("due"), s.indexKey("failing"), s.indexKey("reauthorize")}
+	return []string{s.indexKey("due"), s.indexKey("failing"), s.indexKey("reauthorize"), s.indexKey("events")}
 }
 
 // An indexEntry is a user's record, or nil if there is none.
@@ -25,12 +25,12 @@ func (s *Store) index(ctx context.Context, entries ...indexEntry) {
 		return
 	}
 	now := time.Now()
-	args := make([]string, 0, 3*len(entries))
+	args := make([]string, 0, 4*len(entries))
 	for _, e := range entries {
 		if e.record == nil {
-			args = append(args, e.user, "", "")
+			args = append(args, e.user, "", "", "")
 		} else {
-			args = append(args, e.user, s.dueScore(e.record), string(e.record.state(now)))
+			args = append(args, e.user, s.dueScore(e.record), string(e.record.state(now)), eventScore(e.record))
 		}
 	}
 	if _, err := ask(ctx, s, func(ctx context.Context) (int, error) {
@@ -56,6 +56,18 @@ func (s *Store) dueScore(r *record) string {
 		return "+inf"
 	}
 	return strconv.FormatInt(max(0, at.UnixMilli()+1), 10)
+}
+
+// eventScore returns when r's event should be delivered, in index.lua's terms.
+func eventScore(r *record) string {
+	switch {
+	case r.marked() && !r.Announced:
+		return "now"
+	case !r.marked() && r.refresh.Empty() && !r.expiresAt.IsZero():
+		return strconv.FormatInt(r.expiresAt.UnixMilli()+1, 10)
+	default:
+		return ""
+	}
 }
 
 // claim takes up to limit members of a sorted set that were due at cutoff.

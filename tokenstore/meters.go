@@ -14,6 +14,7 @@ const (
 	triggerExpired      trigger = "expired"
 	triggerUnauthorized trigger = "unauthorized"
 	triggerSweep        trigger = "sweep"
+	triggerManual       trigger = "manual"
 )
 
 // How a token call ended. Two of them are also the token endpoint's error codes.
@@ -31,7 +32,7 @@ type meters struct {
 
 // newMeters starts each series at zero, so that its first event is an increase.
 func newMeters(m *metrics.Metrics) meters {
-	for _, t := range []trigger{triggerAhead, triggerExpired, triggerUnauthorized, triggerSweep} {
+	for _, t := range []trigger{triggerAhead, triggerExpired, triggerUnauthorized, triggerSweep, triggerManual} {
 		for _, result := range []string{resultSuccess, resultInvalidGrant, resultInvalidClient, resultError} {
 			m.Refreshes.WithLabelValues(string(t), result)
 		}

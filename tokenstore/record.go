@@ -10,6 +10,8 @@ const (
 	Active               State = "active"
 	RefreshFailing       State = "refresh_failing"
 	NeedsReauthorization State = "needs_reauthorization"
+	// Unreadable appears only in a list, which must not hide such a record.
+	Unreadable State = "unreadable"
 )
 
 // A record is a grant with the proxy's bookkeeping. Records are shared between
@@ -32,6 +34,8 @@ type bookkeeping struct {
 	LastError string    `json:"last_error,omitempty"`
 	// MarkedAt is when the grant was found to need reauthorization.
 	MarkedAt time.Time `json:"marked_at,omitzero"`
+	// Announced means that the mark's event has been delivered, or given up.
+	Announced bool `json:"announced,omitempty"`
 	// AccountsAt is when Harvest's account list was last read.
 	AccountsAt time.Time `json:"accounts_at,omitzero"`
 }

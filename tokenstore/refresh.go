@@ -49,7 +49,12 @@ func (s *Store) meets(r *record, d demand, now time.Time) bool {
 // mayRefresh reports whether d justifies spending r's refresh token now.
 func (s *Store) mayRefresh(r *record, d demand, now time.Time) bool {
 	switch {
-	case s.cfg.Refresh == nil || !r.refreshable():
+	case s.cfg.Refresh == nil || r.refresh.Empty():
+		return false
+	case d.trigger == triggerManual && r.access == d.stale:
+		// An operator may know that a mark or a cool-down no longer holds.
+		return true
+	case r.marked():
 		return false
 	case s.due(r, now):
 		return true
@@ -60,6 +65,9 @@ func (s *Store) mayRefresh(r *record, d demand, now time.Time) bool {
 
 // refreshUnderLease is not done if another pod got there first.
 func (s *Store) refreshUnderLease(user string, f *flight) (_ *record, done bool, _ error) {
+	if s.draining.Load() {
+		return nil, true, errClosed
+	}
 	l := s.newLease(s.leaseKey(user), s.timing.lease)
 	held, err := l.take(s.alive)
 	if err != nil {
@@ -92,16 +100,18 @@ func (s *Store) refreshUnderLease(user string, f *flight) (_ *record, done bool,
 // markLapsed records that r has run out. Its state says so anyway, so if the
 // mark cannot be stored, r will do.
 func (s *Store) markLapsed(user string, r *record) *record {
-	updated, _, err := s.update(s.open, user, func(cur *stored) bool {
-		now := time.Now()
-		if cur.marked() || !cur.lapsed(now) {
-			return false
-		}
-		cur.MarkedAt, cur.LastError = now, "the access token expired, and there is no refresh token"
-		return true
-	})
+	updated, _, err := s.update(s.open, user, markIfLapsed)
 	if err != nil {
 		return r
 	}
 	return updated
+}
+
+func markIfLapsed(cur *stored) bool {
+	now := time.Now()
+	if cur.marked() || !cur.lapsed(now) {
+		return false
+	}
+	cur.MarkedAt, cur.LastError = now, "the access token expired, and there is no refresh token"
+	return true
 }

@@ -55,7 +55,7 @@ func grantOf(tokens standin.Tokens) Grant {
 
 func mustPut(t *testing.T, s *Store, user string, g Grant) {
 	t.Helper()
-	if err := s.Put(t.Context(), user, g); err != nil {
+	if _, err := s.Put(t.Context(), user, g); err != nil {
 		t.Fatal(err)
 	}
 }

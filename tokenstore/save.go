@@ -33,7 +33,7 @@ func (s *Store) save(user string, base, next *record) (*record, error) {
 		merged := *next
 		merged.ID, merged.account, merged.AccountsAt = cur.ID, cur.account, cur.AccountsAt
 		if cur.marked() && !renewed {
-			merged.MarkedAt = cur.MarkedAt
+			merged.MarkedAt, merged.Announced = cur.MarkedAt, cur.Announced
 		}
 		cur.record = merged
 		return true
@@ -47,20 +47,19 @@ func (s *Store) save(user string, base, next *record) (*record, error) {
 // stops it. A record that cannot be read might still hold the spent token, so
 // that is no reason to let the new one go.
 func (s *Store) saveUntilDone(user string, f *flight, base, next *record) (*record, error) {
-	for first := true; ; first = false {
-		r, err := s.save(user, base, next)
-		if err == nil || problem.Is(err, problem.NotConnected) {
-			if !first {
-				s.cfg.Log.Info("unsaved grant settled", "user", user)
-			}
-			return r, err
-		}
-		if first {
-			s.cfg.Log.Error("refreshed grant is unsaved; serving from memory and retrying", "user", user, "error", err)
-			s.holdUnsaved(f, next)
-		}
-		if !sleep(s.alive, s.timing.poll) {
+	settled := func(err error) bool { return err == nil || problem.Is(err, problem.NotConnected) }
+	r, err := s.save(user, base, next)
+	if settled(err) {
+		return r, err
+	}
+	s.holdUnsaved(f, next)
+	go s.cfg.Log.Error("refreshed grant is unsaved; serving from memory and retrying", "user", user, "error", err)
+	for !settled(err) {
+		if !sleep(s.alive, s.timing.poll) || s.saveRetries.Acquire(s.alive, 1) != nil {
 			return nil, errClosed
 		}
+		r, err = s.save(user, base, next)
+		s.saveRetries.Release(1)
 	}
+	return r, err
 }

@@ -14,7 +14,7 @@ import (
 
 // spend makes the one token call for base, and stores what came of it.
 func (s *Store) spend(user string, f *flight, base record) (*record, error) {
-	if now := time.Now(); !s.due(&base, now) {
+	if now := time.Now(); f.demand.trigger == triggerUnauthorized && !s.due(&base, now) {
 		base.ForcedAt = now
 	}
 	s.mu.Lock()
@@ -27,15 +27,8 @@ func (s *Store) spend(user string, f *flight, base record) (*record, error) {
 
 	next, result := s.outcome(base, token, err)
 	s.meters.Refreshes.WithLabelValues(string(f.demand.trigger), result).Inc()
-	log := s.cfg.Log.With("user", user, "trigger", f.demand.trigger)
-	switch result {
-	case resultSuccess:
-		log.Info("grant refreshed", "expires_at", next.expiresAt)
-	case resultInvalidGrant:
-		log.Warn("Harvest refused the refresh token")
-	default:
-		log.Warn("refresh failed", "error", next.LastError, "retry_at", next.RetryAt)
-	}
+	// A write to the log can block or kill, so it waits until the tokens are safe.
+	defer s.logRefresh(user, f.demand.trigger, result, &next)
 
 	if next.access != base.access || next.refresh != base.refresh {
 		return s.saveUntilDone(user, f, &base, &next)
@@ -52,6 +45,18 @@ func (s *Store) spend(user string, f *flight, base record) (*record, error) {
 	return r, err
 }
 
+func (s *Store) logRefresh(user string, why trigger, result string, r *record) {
+	log := s.cfg.Log.With("user", user, "trigger", why)
+	switch result {
+	case resultSuccess:
+		log.Info("grant refreshed", "expires_at", r.expiresAt)
+	case resultInvalidGrant:
+		log.Warn("Harvest refused the refresh token")
+	default:
+		log.Warn("refresh failed", "error", r.LastError, "retry_at", r.RetryAt)
+	}
+}
+
 // outcome returns r as it stands after a token call.
 func (s *Store) outcome(r record, token *oauth2.Token, err error) (_ record, result string) {
 	now := time.Now()
@@ -65,7 +70,7 @@ func (s *Store) outcome(r record, token *oauth2.Token, err error) (_ record, res
 				// Without a future expiry, the grant would be due again at once.
 				r.expiresAt = now.Add(time.Hour)
 			}
-			r.RefreshedAt, r.Failures, r.RetryAt, r.LastError, r.MarkedAt = now, 0, time.Time{}, "", time.Time{}
+			r.bookkeeping = bookkeeping{ID: r.ID, RefreshedAt: now, ForcedAt: r.ForcedAt, AccountsAt: r.AccountsAt}
 			return r, resultSuccess
 		}
 		err = errors.New("the token endpoint gave no usable access token")

@@ -20,6 +20,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/oauth2"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sync/singleflight"
 
 	"harvest-proxy/metrics"
@@ -90,6 +91,11 @@ type Store struct {
 
 	reads, lookups singleflight.Group
 	redisDown      atomic.Bool
+	draining       atomic.Bool
+	// saveRetries keeps unsaved grants from taking up every connection to Redis.
+	saveRetries *semaphore.Weighted
+	// eventDue wakes Announce.
+	eventDue chan struct{}
 
 	// open ends when Close begins, and alive when it returns. Between the two,
 	// only work that may hold the last copy of a token goes on.
@@ -125,11 +131,16 @@ func New(cfg Config) (*Store, error) {
 	s := &Store{
 		cfg: cfg, timing: defaultTiming, keys: keys, meters: newMeters(cfg.Metrics),
 		cache: cache, flights: map[string]*flight{},
+		eventDue: make(chan struct{}, 1), saveRetries: semaphore.NewWeighted(2),
 	}
 	s.alive, s.abandon = context.WithCancel(context.Background())
 	s.open, s.shut = context.WithCancel(s.alive)
 	return s, nil
 }
+
+// Drain makes the Store spend no more refresh tokens, for a process that may
+// not live to save the next. It still reads, and follows other pods' refreshes.
+func (s *Store) Drain() { s.draining.Store(true) }
 
 // Close starts no more refreshes, and waits until those under way are saved or
 // ctx ends. Its error names the users whose new tokens may then be lost.

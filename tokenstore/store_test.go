@@ -2,6 +2,7 @@ package tokenstore
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -156,5 +157,69 @@ func TestIdleSweepAsksTheSameOfRedisHoweverManyGrantsThereAre(t *testing.T) {
 	}
 	if few, many := commandsAt(30), commandsAt(300); few != many {
 		t.Errorf("%s commands, then %s", few, many)
+	}
+}
+
+func TestOutageOfOneShardDoesNotHideADeletionOnAnother(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	client := r.NewClient()
+	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
+		if cmd.Name() == "get" && cmd.Args()[1] == "harvest:grant:{bob}" {
+			return errors.New("that shard is down")
+		}
+		return send(ctx, cmd)
+	}))
+	s := newStore(t, client, nil, nil)
+	s.timing.redis = time.Minute
+	mustPut(t, s, "alice", Grant{access: secret.New("a")})
+	_, _, aliceErr := s.Token(t.Context(), "alice")
+	if _, _, err := s.Token(t.Context(), "bob"); aliceErr != nil || !problem.Is(err, problem.StoreUnavailable) {
+		t.Fatal(aliceErr, err)
+	}
+	r.Do("DEL", "harvest:grant:{alice}")
+	if _, _, err := s.Token(t.Context(), "alice"); !problem.Is(err, problem.NotConnected) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestNewerTokenIsUsedAfterA401WhileItsOwnRefreshHangs(t *testing.T) {
+	h := startHarvest(t, standin.Options{})
+	h.InterceptTokenCalls(func(http.ResponseWriter, *http.Request, http.Handler) { <-t.Context().Done() })
+	s := newStore(t, testrig.AnyRedis(t).Client, h, nil)
+	s.timing.patience = 400 * time.Millisecond
+	mustPut(t, s, "alice", Grant{access: secret.New("newer"), refresh: secret.New("r")})
+	if token, _, err := s.Renew(t.Context(), "alice", "older"); token != "newer" {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
+	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	var refusing atomic.Bool
+	client := r.NewClient()
+	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
+		if runs(cmd, swapScript) && refusing.Load() {
+			return errors.New("refused")
+		}
+		return send(ctx, cmd)
+	}))
+	s := newStore(t, client, h, nil)
+	for i := range 3 * sweepWorkers {
+		mustPut(t, s, fmt.Sprint("user", i), refreshOnly(h))
+	}
+	refusing.Store(true)
+	defer refusing.Store(false)
+	if err := s.sweepOnce(t.Context()); err == nil || h.TokenCalls() != sweepWorkers {
+		t.Errorf("%d token calls, %v", h.TokenCalls(), err)
+	}
+}
+
+func TestDrainingStoreSpendsNoToken(t *testing.T) {
+	h := startHarvest(t, standin.Options{})
+	s := newStore(t, testrig.AnyRedis(t).Client, h, nil)
+	mustPut(t, s, "alice", refreshOnly(h))
+	s.Drain()
+	if _, _, err := s.Token(t.Context(), "alice"); !problem.Is(err, problem.StoreUnavailable) || h.TokenCalls() != 0 {
+		t.Errorf("%d token calls, %v", h.TokenCalls(), err)
 	}
 }

@@ -48,6 +48,10 @@ func (s *Store) sweepOnce(ctx context.Context) error {
 // sweepDue works through the grants that were due at cutoff, a few at a time.
 func (s *Store) sweepDue(ctx context.Context, cutoff time.Time) error {
 	for {
+		// Idle grants can wait; spending their tokens would only put more at risk.
+		if s.holdsUnsaved() {
+			return errUnsaved
+		}
 		users, err := s.claim(ctx, s.indexKey("due"), cutoff, sweepWorkers)
 		if err != nil {
 			return err
@@ -82,6 +86,11 @@ func (s *Store) sweepGrant(ctx context.Context, user string) bool {
 		}
 		return false
 	}
+	// Filed as it stands, a record that still needs work would be claimed again at once.
+	now := time.Now()
+	if r != nil && (s.due(r, now) || r.lapsed(now) && !r.marked()) {
+		return false
+	}
 	s.index(ctx, indexEntry{user, r})
-	return r == nil || r.state(time.Now()) != RefreshFailing
+	return r == nil || r.state(now) != RefreshFailing
 }

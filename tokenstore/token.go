@@ -2,6 +2,7 @@ package tokenstore
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"harvest-proxy/internal/secret"
@@ -49,8 +50,17 @@ func (s *Store) SettledToken(ctx context.Context, user string) (token, account s
 func (s *Store) Renew(ctx context.Context, user, rejected string) (token, account string, err error) {
 	d := demand{trigger: triggerUnauthorized, stale: secret.New(rejected)}
 	now := time.Now()
-	if known, _ := s.recall(user, now); known != nil && known.usable(now) && known.access != d.stale && !s.due(known, now) {
+	if known := s.recall(user, now).record; known != nil && known.usable(now) && known.access != d.stale && !s.due(known, now) {
 		return known.access.Reveal(), known.account, nil
+	}
+	// A newer token that is itself due is refreshed first, but does not wait long for that.
+	brief, cancel := context.WithTimeout(ctx, s.timing.patience/4)
+	defer cancel()
+	if token, account, err = s.replace(brief, user, d); !errors.Is(err, context.DeadlineExceeded) {
+		return token, account, err
+	}
+	if r, err := s.current(ctx, user, 0); err == nil && r.usable(time.Now()) && r.access != d.stale {
+		return r.access.Reveal(), r.account, nil
 	}
 	return s.replace(ctx, user, d)
 }
@@ -61,18 +71,40 @@ func (s *Store) replace(ctx context.Context, user string, d demand) (token, acco
 	if err != nil {
 		return "", "", err
 	}
-	now := time.Now()
-	if !r.usable(now) || r.access == d.stale {
-		switch {
-		case r.state(now) == NeedsReauthorization:
-			return "", "", errReauthorize
-		case r.state(now) == RefreshFailing:
-			return "", "", refreshFailed(r)
-		case !r.usable(now) && s.cfg.Refresh == nil:
-			return "", "", errNoClient
-		case !r.usable(now):
-			return "", "", errStillRefreshing
-		}
+	// A healthy grant's rejected token is returned as it is, for the 401 to be passed on.
+	if now := time.Now(); !r.usable(now) || r.access == d.stale && r.state(now) != Active {
+		return "", "", s.whyNotRefreshed(r, now)
 	}
 	return r.access.Reveal(), r.account, nil
+}
+
+func (s *Store) whyNotRefreshed(r *record, now time.Time) error {
+	switch state := r.state(now); {
+	case state == NeedsReauthorization:
+		return errReauthorize
+	case state == RefreshFailing:
+		return refreshFailed(r)
+	case r.refresh.Empty():
+		return errNothingToRefresh
+	case s.cfg.Refresh == nil:
+		return errNoClient
+	default:
+		return errStillRefreshing
+	}
+}
+
+// Refresh refreshes user's grant now, even if it is not due, is cooling down or is marked.
+func (s *Store) Refresh(ctx context.Context, user string) (Status, error) {
+	before, err := s.current(ctx, user, 0)
+	if err != nil {
+		return Status{}, err
+	}
+	r, err := s.await(ctx, user, demand{trigger: triggerManual, stale: before.access})
+	if err != nil {
+		return Status{}, err
+	}
+	if r.access == before.access && !r.RefreshedAt.After(before.RefreshedAt) {
+		return Status{}, s.whyNotRefreshed(r, time.Now())
+	}
+	return r.status(user), nil
 }

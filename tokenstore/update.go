@@ -38,6 +38,9 @@ func (s *Store) write(ctx context.Context, user string, edited *stored) (swapped
 	swapped, err = s.swap(ctx, user, edited.raw, &edited.record)
 	if swapped {
 		s.index(ctx, indexEntry{user, &edited.record})
+		if edited.marked() && !edited.Announced {
+			s.wakeAnnouncer()
+		}
 	}
 	return swapped, err
 }

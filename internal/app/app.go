@@ -10,10 +10,14 @@ import (
 	"log"
 	"log/slog"
 	"runtime/debug"
+	"strings"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 
+	"harvest-proxy/internal/admin"
+	"harvest-proxy/internal/connect"
+	"harvest-proxy/internal/doctor"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/metrics"
@@ -61,6 +65,9 @@ func New(s *settings.Settings, logs io.Writer) (*App, error) {
 		redis:    s.NewRedis(),
 		harvest: &harvest.Client{
 			Dialect:      s.Dialect.Dialect,
+			APIURL:       string(s.UpstreamURL),
+			TokenInQuery: s.TokenInQuery(),
+			Subdomain:    s.Subdomain,
 			AuthURL:      s.AuthOrigin(),
 			ClientID:     s.ClientID.Reveal(),
 			ClientSecret: s.ClientSecret,
@@ -87,6 +94,24 @@ func (a *App) storeConfig() tokenstore.Config {
 		cfg.Accounts = a.harvest.AccountIDs
 	}
 	return cfg
+}
+
+// Grants returns the operations on grants, which log their changes as made via the given way.
+func (a *App) Grants(via string) *admin.Grants {
+	return &admin.Grants{Store: a.Store, Links: a.links(), Harvest: a.harvest, Log: a.Log.With("via", via)}
+}
+
+// links returns nil if there are no connect pages to link to.
+func (a *App) links() *connect.Links {
+	if a.Settings.PublicURL == "" {
+		return nil
+	}
+	return &connect.Links{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix, PublicURL: strings.TrimRight(a.Settings.PublicURL, "/")}
+}
+
+// Doctor returns the checks of this App's surroundings.
+func (a *App) Doctor() *doctor.Doctor {
+	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}
 }
 
 // Close waits, until ctx ends, for refreshed grants to be saved.

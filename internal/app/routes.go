@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"net/http"
 
+	"harvest-proxy/internal/admin"
+	"harvest-proxy/internal/connect"
 	"harvest-proxy/proxy"
 )
 
@@ -30,5 +32,12 @@ func (a *App) opsHandler() http.Handler {
 	ok := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
 	mux.HandleFunc("GET /healthz", ok)
 	mux.HandleFunc("GET /readyz", ok)
+	if !a.Settings.AdminToken.Empty() {
+		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Settings.AdminToken))
+	}
 	return mux
+}
+
+func (a *App) connectHandler() http.Handler {
+	return connect.Handler(a.links(), a.harvest, a.Grants("connect"), a.Log)
 }

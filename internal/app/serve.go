@@ -3,9 +3,7 @@ package app
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"os"
 	"os/signal"
@@ -13,82 +11,38 @@ import (
 	"syscall"
 	"time"
 
-	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/webhook"
 )
-
-// A Server is an App with its ports open.
-type Server struct {
-	app        *App
-	proxy, ops *port
-}
-
-type port struct {
-	listener net.Listener
-	server   *http.Server
-}
-
-// Listen opens the App's ports.
-func (a *App) Listen() (*Server, error) {
-	handler, err := a.proxyHandler()
-	if err != nil {
-		return nil, err
-	}
-	s := &Server{app: a}
-	if s.proxy, err = a.open("PROXY_LISTEN", a.Settings.Listen, handler); err != nil {
-		return nil, err
-	}
-	if s.ops, err = a.open("PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler()); err != nil {
-		return nil, errors.Join(err, s.proxy.listener.Close())
-	}
-	s.ops.server.ReadTimeout, s.ops.server.WriteTimeout = 30*time.Second, time.Minute
-	return s, nil
-}
-
-func (a *App) open(setting string, address settings.Address, handler http.Handler) (*port, error) {
-	listener, err := net.Listen("tcp", string(address))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", setting, err)
-	}
-	return &port{listener, &http.Server{
-		Handler:           handler,
-		ReadHeaderTimeout: 10 * time.Second,
-		// Longer than clients keep theirs, so that it is they who close an idle connection.
-		IdleTimeout: 5 * time.Minute,
-		ErrorLog:    slog.NewLogLogger(a.Log.Handler(), slog.LevelError),
-	}}, nil
-}
-
-// ProxyAddr returns the address that takes Harvest calls.
-func (s *Server) ProxyAddr() net.Addr { return s.proxy.listener.Addr() }
-
-// OpsAddr returns the address of the metrics and probes.
-func (s *Server) OpsAddr() net.Addr { return s.ops.listener.Addr() }
 
 // Serve runs until ctx ends, and then finishes the requests and refreshes under
 // way. It fails if a refreshed grant is left unsaved.
 func (s *Server) Serve(ctx context.Context) error {
 	a := s.app
+	SurviveBrokenPipes()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	broken := make(chan error, 1)
-	for _, p := range []*port{s.proxy, s.ops} {
+	broken := make(chan error, len(s.ports))
+	about := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.Dialect.Name)}
+	for _, p := range s.ports {
+		about = append(about, slog.String(p.name, p.listener.Addr().String()))
 		go func() {
 			if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) {
-				select {
-				case broken <- err:
-				default:
-				}
+				broken <- err
 			}
 		}()
 	}
-	var background sync.WaitGroup
-	background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
-
-	a.Log.Info("listening", "proxy", s.ProxyAddr().String(), "ops", s.OpsAddr().String(),
-		"version", Version(), "dialect", a.Settings.Dialect.Name)
+	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", about...)
 	if a.Settings.ClientSecret.Empty() {
 		a.Log.Warn("HARVEST_CLIENT_SECRET is not set, so only tokens that need no refresh will work")
 	}
+
+	var background sync.WaitGroup
+	background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
+	if !a.Settings.WebhookURL.Empty() {
+		hook := webhook.New(a.Settings.WebhookURL, a.Settings.WebhookSecret, a.harvest.UserAgent)
+		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, hook.Deliver) })
+	}
+
 	var failure error
 	select {
 	case <-ctx.Done():
@@ -103,13 +57,27 @@ func (s *Server) shutDown(background *sync.WaitGroup) error {
 	a.Log.Info("shutting down")
 	ctx, cancel := context.WithTimeout(context.Background(), a.Settings.ShutdownTimeout)
 	defer cancel()
-	if err := s.proxy.server.Shutdown(ctx); err != nil {
-		a.Log.Warn("requests were still in flight at PROXY_SHUTDOWN_TIMEOUT, and are cut off")
+	// A refresh begun any later might be cut off, and that would lose the grant.
+	defer time.AfterFunc(a.Settings.ShutdownTimeout/2, a.Store.Drain).Stop()
+	for _, p := range s.ports {
+		// The operations port stays, so that an unsaved grant can be seen to the end.
+		if p == s.ops {
+			continue
+		}
+		background.Go(func() {
+			if p.server.Shutdown(ctx) != nil {
+				a.Log.Warn("requests were still in flight at PROXY_SHUTDOWN_TIMEOUT, and are cut off", "port", p.name)
+			}
+		})
 	}
 	background.Wait()
-	// The operations port goes last, so that an unsaved grant can be seen to the end.
-	err := a.Close(ctx)
-	return errors.Join(err, s.proxy.server.Close(), s.ops.server.Close())
+	err := a.Store.Close(ctx)
+	// An admin call under way still gets its answer. Past the timeout, Close cuts it off.
+	_ = s.ops.server.Shutdown(ctx)
+	for _, p := range s.ports {
+		err = errors.Join(err, p.server.Close())
+	}
+	return errors.Join(err, a.redis.Close())
 }
 
 // UntilSignal returns a context that SIGTERM or an interrupt ends. A second
@@ -119,3 +87,7 @@ func UntilSignal() context.Context {
 	context.AfterFunc(ctx, stop)
 	return ctx
 }
+
+// SurviveBrokenPipes is for a process that refreshes. Go would otherwise end it
+// at its next log line, once the reader of its output has gone.
+func SurviveBrokenPipes() { signal.Ignore(syscall.SIGPIPE) }

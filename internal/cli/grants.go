@@ -1,76 +1,130 @@
 package cli
 
 import (
-	"context"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
+	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/importer"
 	"harvest-proxy/tokenstore"
 )
+
+// via is how the log knows a change made by a command.
+const via = "cli"
 
 func grantsCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "grants",
 		Short: "Manage users' grants in Redis",
+		Long:  "Manage users' grants in Redis. No command shows a token.\n\n" + exitCodes,
 		Args:  cobra.NoArgs,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(putCommand(env), rekeyCommand(env))
+	cmd.AddCommand(listCommand(env), showCommand(env), putCommand(env), importCommand(env),
+		refreshCommand(env), deleteCommand(env), rekeyCommand(env))
 	return cmd
 }
 
+// aboutOneGrant completes a command that acts on one user's grant and prints its status.
+func aboutOneGrant(env environment, cmd *cobra.Command, act func(*cobra.Command, *admin.Grants, string) (tokenstore.Status, error)) *cobra.Command {
+	asJSON := jsonFlag(cmd)
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
+		status, err := act(cmd, a.Grants(via), args[0])
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), status)
+		}
+		return printStatus(cmd.OutOrStdout(), status)
+	})
+	return cmd
+}
+
+func showCommand(env environment) *cobra.Command {
+	return aboutOneGrant(env, &cobra.Command{
+		Use:   "show USER",
+		Short: "Show a grant's state, expiry, account, last refresh and last error",
+	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
+		return g.Store.Status(cmd.Context(), user)
+	})
+}
+
 func putCommand(env environment) *cobra.Command {
-	return &cobra.Command{
+	return aboutOneGrant(env, &cobra.Command{
 		Use:   "put USER",
 		Short: "Store a user's grant, read as JSON from standard input",
 		Long: `Store a user's grant, in place of any that they have. Standard input holds Harvest's
 token response as it came, or a record with access_token, refresh_token or both,
 and optionally expires_at and account_id.`,
-		Example: `  echo '{"access_token":"…","account_id":123456}' | harvest-proxy grants put alice`,
-		Args:    cobra.ExactArgs(1),
-		RunE: env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
-			data, err := readInput(cmd.Context(), cmd.InOrStdin())
-			if err != nil {
-				return err
-			}
-			grant, err := tokenstore.ParseGrant(data)
-			if err != nil {
-				return badInput(fmt.Errorf("standard input is not a grant, and nothing was stored: %w", err))
-			}
-			if err := a.Store.Put(cmd.Context(), args[0], grant); err != nil {
-				return err
-			}
-			fmt.Fprintln(cmd.OutOrStdout(), "stored the grant of", args[0])
-			return nil
-		}),
-	}
+		Example: `  harvest-proxy grants put alice < token-response.json`,
+	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
+		data, err := readAll(cmd.Context(), cmd.InOrStdin(), admin.MaxInput)
+		if err != nil {
+			return tokenstore.Status{}, err
+		}
+		return g.PutJSON(cmd.Context(), user, importer.Decode(data))
+	})
 }
 
-// readInput reads a grant's worth of text, which Windows may have made UTF-16.
-// An interrupt ends the wait for it.
-func readInput(ctx context.Context, r io.Reader) (data []byte, err error) {
-	const limit = 64 << 10
-	type result struct {
-		data []byte
-		err  error
+func refreshCommand(env environment) *cobra.Command {
+	return aboutOneGrant(env, &cobra.Command{
+		Use:   "refresh USER",
+		Short: "Refresh a grant now",
+		Long:  "Refresh a grant now, even if it is not due, is cooling down after a failure, or is\nmarked as needing reauthorization. It is safe beside running pods.",
+	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
+		app.SurviveBrokenPipes()
+		return g.Refresh(cmd.Context(), user)
+	})
+}
+
+func deleteCommand(env environment) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "delete USER",
+		Short: "Delete a grant",
+		Long: `Delete a grant. Every pod stops using it within PROXY_CACHE_TTL. Harvest has no way
+for an application to revoke its tokens; the person can, in their Harvest settings.`,
+		Args: cobra.ExactArgs(1),
 	}
-	done := make(chan result, 1)
-	go func() {
-		data, err := io.ReadAll(io.LimitReader(transform.NewReader(r, unicode.BOMOverride(transform.Nop)), limit+1))
-		done <- result{data, err}
-	}()
-	select {
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	case read := <-done:
-		if len(read.data) > limit {
-			return nil, badInput(fmt.Errorf("standard input is over %d KiB, too long for one grant", limit>>10))
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
+		if err := a.Grants(via).Delete(cmd.Context(), args[0]); err != nil {
+			return err
 		}
-		return read.data, read.err
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), map[string]string{"deleted": args[0]})
+		}
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), "deleted the grant of", args[0])
+		return err
+	})
+	return cmd
+}
+
+func listCommand(env environment) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "list",
+		Short: "List the grants",
+		Long:  "List the grants, a page at a time. A long list is sorted only within its pages.",
+		Args:  cobra.NoArgs,
 	}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {
+		var out lister = &tableLister{w: cmd.OutOrStdout()}
+		if *asJSON {
+			out = &jsonLister{w: cmd.OutOrStdout()}
+		}
+		for cursor := ""; ; {
+			page, next, err := a.Store.List(cmd.Context(), cursor)
+			if err == nil {
+				err = out.print(page, next == "")
+			}
+			if cursor = next; err != nil || cursor == "" {
+				return err
+			}
+		}
+	})
+	return cmd
 }

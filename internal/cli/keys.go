@@ -14,7 +14,7 @@ import (
 func keygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen",
-		Short: "Print a new key for PROXY_ENCRYPTION_KEYS",
+		Short: "Print a new key, for PROXY_ENCRYPTION_KEYS or any other secret",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			key := make([]byte, 32)
@@ -42,6 +42,9 @@ no key opens is named and left alone, and the exit code is then 1.`,
 				skipped++
 				fmt.Fprintf(cmd.ErrOrStderr(), "%s: %v\n", user, why)
 			})
+			if rewritten > 0 {
+				a.Log.Info("grants changed", "via", via, "action", "rekey", "grants", rewritten)
+			}
 			fmt.Fprintf(cmd.OutOrStdout(), "%d rewritten, %d unreadable\n", rewritten, skipped)
 			if err == nil && skipped > 0 {
 				err = errors.New("some records could not be read; keep the old keys until that is explained")

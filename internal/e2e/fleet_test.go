@@ -43,8 +43,8 @@ func newFleet(t *testing.T, options standin.Options, startRedis func(testing.TB)
 		f.whoAmI = "/account/who_am_i"
 	}
 	f.environ = slices.Concat(f.harvest.Environ(), []string{
-		"REDIS_URL=" + f.redis.URL(), "PROXY_LISTEN=127.0.0.1:0", "PROXY_OPS_LISTEN=127.0.0.1:0", "LOG_LEVEL=debug",
-		"GORACE=atexit_sleep_ms=0",
+		"REDIS_URL=" + f.redis.URL(), "PROXY_LISTEN=127.0.0.1:0", "PROXY_OPS_LISTEN=127.0.0.1:0", "PROXY_CONNECT_LISTEN=127.0.0.1:0",
+		"LOG_LEVEL=debug", "GORACE=atexit_sleep_ms=0",
 	}, environ)
 	f.client = &http.Client{
 		Timeout:       time.Minute,

@@ -119,16 +119,16 @@ type answer struct {
 }
 
 func (f *fleet) fetch(method, url, body string, headers ...string) answer {
-	return f.fetchUntil(f.t.Context(), method, url, body, headers...)
+	return f.fetchWith(f.t.Context(), f.client, method, url, body, headers...)
 }
 
-func (f *fleet) fetchUntil(ctx context.Context, method, url, body string, headers ...string) answer {
+func (f *fleet) fetchWith(ctx context.Context, client *http.Client, method, url, body string, headers ...string) answer {
 	req := testrig.Must(http.NewRequestWithContext(ctx, method, url, strings.NewReader(body)))
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
 		req.Header.Add(name, value)
 	}
-	res, err := f.client.Do(req)
+	res, err := client.Do(req)
 	if err != nil {
 		return answer{t: f.t, body: err.Error()}
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -23,7 +24,7 @@ func (f *fleet) exercise() {
 		f.put(fmt.Sprint("user", i), f.harvest.Authorize(fmt.Sprint("user", i)))
 	}
 	f.set("PROXY_ENCRYPTION_KEYS=" + f.newKey())
-	if out := f.command(0, "", "grants", "rekey"); !strings.HasPrefix(out, fmt.Sprint(users, " rewritten")) {
+	if out := f.command(0, "", "grants", "rekey"); !strings.Contains(out, fmt.Sprint("\n", users, " rewritten")) {
 		f.t.Errorf("rekey printed %s", out)
 	}
 	p := f.pod()
@@ -38,6 +39,24 @@ func (f *fleet) exercise() {
 	}
 	p.terminate()
 	p.wantExit(0)
+
+	f.command(0, "user,access_token\nfirst,a\nsecond,b\nthird,c\n", "grants", "import", "-")
+	f.command(0, "", "grants", "delete", "first")
+	if lines := strings.Count(f.command(0, "", "grants", "list"), " active "); lines != users+2 {
+		f.t.Errorf("%d grants are listed", lines)
+	}
+	f.command(0, "", "doctor")
+
+	environ := slices.Clone(f.environ)
+	pods, _ := f.ingressPods()
+	v := f.visitor()
+	v.get(v.consent(f.link("linked"), "allow")).wantPage(200, "Connected")
+	for _, p := range pods {
+		p.me("linked").is("bob")
+		p.terminate()
+		p.wantExit(0)
+	}
+	f.environ = environ
 }
 
 var shortLived = standin.Options{TokenLife: 4 * time.Second}

@@ -53,7 +53,7 @@ func TestRefreshIsSavedAfterTheCallerHangsUp(t *testing.T) {
 	p, g := f.settledPod(), f.holdTokenReply()
 	f.plant("alice", expired)
 	ctx, hangUp := context.WithCancel(t.Context())
-	go f.fetchUntil(ctx, "GET", p.url+"/u/alice"+f.whoAmI, "")
+	go f.fetchWith(ctx, f.client, "GET", p.url+"/u/alice"+f.whoAmI, "")
 	g.await()
 	hangUp()
 	p.awaitMetric(`requests_total{code="499"`, 1)

@@ -15,8 +15,12 @@ const maxReply = 1 << 20
 // and nothing that Harvest wrote freely. Each call needs a context with a deadline.
 type Client struct {
 	Dialect Dialect
-	// AuthURL is the origin to use in place of the dialect's AuthOrigin.
-	AuthURL      string
+	// APIURL and AuthURL are the origins to use in place of Harvest's own.
+	APIURL, AuthURL string
+	// TokenInQuery is where the API is sent a token.
+	TokenInQuery bool
+	// Subdomain, if set, is the only company that may authorize.
+	Subdomain    string
 	ClientID     string
 	ClientSecret secret.Value
 	UserAgent    string

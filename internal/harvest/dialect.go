@@ -13,12 +13,19 @@ const APIOrigin = "https://api.harvestapp.com"
 // A Dialect is everything that differs between Harvest's API versions.
 type Dialect struct {
 	Name string
-	// AuthOrigin serves TokenPath and AccountsPath.
+	// AuthOrigin serves the consent page, TokenPath and AccountsPath.
 	AuthOrigin string
 	TokenPath  string
 	// AccountsPath lists a token's accounts. It is empty where a token
 	// belongs to one company, so that requests name no account.
 	AccountsPath string
+	// WhoAmIPath, on the API's origin, names a token's owner.
+	WhoAmIPath string
+	// CompanyDomain, if set, has a subdomain for each company, at which only
+	// that company can authorize.
+	CompanyDomain string
+	// PKCE ties each code to the browser that asked for it.
+	PKCE bool
 	// PathPrefixes are the interchangeable spellings of the API's root.
 	PathPrefixes []string
 	// TokenLife is assumed when a token reply states none.
@@ -44,18 +51,22 @@ func (d Dialect) CutPrefix(path string) (prefix, rest string) {
 
 var dialects = []Dialect{
 	{
-		Name:         "v1",
-		AuthOrigin:   APIOrigin,
-		TokenPath:    "/oauth2/token",
-		TokenLife:    18 * time.Hour,
-		TokenInQuery: true,
-		NeedsFormat:  true,
+		Name:          "v1",
+		AuthOrigin:    APIOrigin,
+		TokenPath:     "/oauth2/token",
+		WhoAmIPath:    "/account/who_am_i",
+		CompanyDomain: "harvestapp.com",
+		TokenLife:     18 * time.Hour,
+		TokenInQuery:  true,
+		NeedsFormat:   true,
 	},
 	{
 		Name:         "v2",
 		AuthOrigin:   "https://id.getharvest.com",
 		TokenPath:    "/api/v2/oauth2/token",
 		AccountsPath: "/api/v2/accounts",
+		WhoAmIPath:   "/v2/users/me",
+		PKCE:         true,
 		PathPrefixes: []string{"/v2", "/api/v2"},
 		TokenLife:    14 * 24 * time.Hour,
 	},

@@ -15,15 +15,52 @@ import (
 // tokens the reply held are returned, so either one may be empty.
 func (c *Client) Refresh(ctx context.Context, refreshToken string) (*oauth2.Token, error) {
 	return c.tokenCall(ctx, func(ctx context.Context) (*oauth2.Token, error) {
-		return c.config().TokenSource(ctx, &oauth2.Token{RefreshToken: refreshToken}).Token()
+		return c.config("").TokenSource(ctx, &oauth2.Token{RefreshToken: refreshToken}).Token()
 	})
 }
 
-func (c *Client) config() *oauth2.Config {
+// A Consent is one browser's visit to Harvest's consent page.
+type Consent struct {
+	RedirectURL, State string
+	// Implicit asks for a token in the URL's fragment, instead of a code.
+	Implicit bool
+	// Verifier is the PKCE secret, for the dialect that has PKCE.
+	Verifier secret.Value
+}
+
+// ConsentURL returns the page at which a person authorizes the application.
+func (c *Client) ConsentURL(consent Consent) string {
+	var options []oauth2.AuthCodeOption
+	if consent.Implicit {
+		options = append(options, oauth2.SetAuthURLParam("response_type", "token"))
+	} else if c.Dialect.PKCE {
+		options = append(options, oauth2.S256ChallengeOption(consent.Verifier.Reveal()))
+	}
+	return c.config(consent.RedirectURL).AuthCodeURL(consent.State, options...)
+}
+
+// Exchange spends the code that a consent gave, with results as for Refresh.
+func (c *Client) Exchange(ctx context.Context, consent Consent, code string) (*oauth2.Token, error) {
+	var options []oauth2.AuthCodeOption
+	if c.Dialect.PKCE {
+		options = append(options, oauth2.VerifierOption(consent.Verifier.Reveal()))
+	}
+	return c.tokenCall(ctx, func(ctx context.Context) (*oauth2.Token, error) {
+		return c.config(consent.RedirectURL).Exchange(ctx, code, options...)
+	})
+}
+
+func (c *Client) config(redirectURL string) *oauth2.Config {
+	consentOrigin := c.AuthURL
+	if c.Subdomain != "" {
+		consentOrigin = "https://" + c.Subdomain + "." + c.Dialect.CompanyDomain
+	}
 	return &oauth2.Config{
+		RedirectURL:  redirectURL,
 		ClientID:     c.ClientID,
 		ClientSecret: c.ClientSecret.Reveal(),
 		Endpoint: oauth2.Endpoint{
+			AuthURL:  consentOrigin + "/oauth2/authorize",
 			TokenURL: c.AuthURL + c.Dialect.TokenPath,
 			// Harvest refuses Basic, and a library left to guess sends twice.
 			AuthStyle: oauth2.AuthStyleInParams,
@@ -53,7 +90,7 @@ type replyTap struct {
 
 func (t *replyTap) RoundTrip(req *http.Request) (*http.Response, error) {
 	status, body, err := t.client.send(req)
-	t.token, t.err = readReply(status, body, t.client.Dialect.TokenLife)
+	t.token, t.err = t.client.Dialect.readReply(status, body)
 	if t.err != nil && err != nil {
 		t.err = err
 	}

@@ -84,6 +84,8 @@ func TestRefusalsKeepOnlyAKnownCode(t *testing.T) {
 		{429, `{"error":"invalid_grant"}`, ""},
 		{307, ``, ""},
 		{200, `<html>SPENT+/= invalid_grant</html>`, ""},
+		{200, `<pre>grant_type=refresh_token&refresh_token=SPENT</pre>`, ""},
+		{503, `<a href="/help?x=1&access_token=none&y=2">`, ""},
 		{200, ``, ""},
 	} {
 		_, err := refreshAgainst(t, func(w http.ResponseWriter, _ *http.Request) {

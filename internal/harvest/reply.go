@@ -21,18 +21,10 @@ var refusals = []string{
 }
 
 // readReply gets all it can from a token endpoint's reply, whatever its label.
-func readReply(status int, body []byte, usualLife time.Duration) (*oauth2.Token, error) {
+func (d Dialect) readReply(status int, body []byte) (*oauth2.Token, error) {
 	fields := replyFields(body)
-	token := &oauth2.Token{AccessToken: fields.Get("access_token"), RefreshToken: fields.Get("refresh_token")}
-	// A failure that repeats the request's refresh token has issued nothing.
-	if token.AccessToken != "" || token.RefreshToken != "" && status < http.StatusMultipleChoices {
-		life := usualLife
-		const century = 100 * 365 * 24 * 60 * 60
-		if seconds, err := strconv.ParseFloat(fields.Get("expires_in"), 64); err == nil && seconds >= 1 && seconds < century {
-			life = time.Duration(seconds) * time.Second
-		}
-		token.ExpiresIn = int64(life / time.Second)
-		token.Expiry = time.Now().Add(life)
+	// A failure that only repeats the request's refresh token has issued nothing.
+	if token := d.Token(fields); token.AccessToken != "" || token.RefreshToken != "" && status < http.StatusMultipleChoices {
 		return token, nil
 	}
 	// An overloaded server's word on a grant is not final.
@@ -43,12 +35,29 @@ func readReply(status int, body []byte, usualLife time.Duration) (*oauth2.Token,
 	return nil, fmt.Errorf("the token endpoint answered %d with no token", status)
 }
 
+// Token returns the token that has just been issued with these fields.
+func (d Dialect) Token(fields url.Values) *oauth2.Token {
+	life := d.TokenLife
+	const century = 100 * 365 * 24 * 60 * 60
+	if seconds, err := strconv.ParseFloat(fields.Get("expires_in"), 64); err == nil && seconds >= 1 && seconds < century {
+		life = time.Duration(seconds) * time.Second
+	}
+	return &oauth2.Token{
+		AccessToken: fields.Get("access_token"), RefreshToken: fields.Get("refresh_token"),
+		ExpiresIn: int64(life / time.Second), Expiry: time.Now().Add(life),
+	}
+}
+
 // replyFields returns the top-level strings and numbers of a JSON object, up to
 // the first damage, or else the fields of a form.
 func replyFields(body []byte) url.Values {
 	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\uFEFF")))
 	decoder := json.NewDecoder(bytes.NewReader(body))
 	if opening, err := decoder.Token(); err != nil || opening != json.Delim('{') {
+		// A page can quote a form, and what it seems to hold would replace live tokens.
+		if bytes.ContainsAny(body, "<>\" \t\n") {
+			return nil
+		}
 		// Tokens hold "+" and never a space. ParseQuery keeps the pairs that it can read.
 		fields, _ := url.ParseQuery(string(bytes.ReplaceAll(body, []byte("+"), []byte("%2B"))))
 		return fields

@@ -20,6 +20,7 @@ const (
 	NotConnected            Code = "not_connected"
 	ReauthorizationRequired Code = "reauthorization_required"
 	Forbidden               Code = "forbidden"
+	TooLarge                Code = "too_large"
 	GrantUnreadable         Code = "grant_unreadable"
 	RefreshFailed           Code = "refresh_failed"
 	UpstreamUnreachable     Code = "upstream_unreachable"

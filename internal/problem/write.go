@@ -22,6 +22,7 @@ var answers = map[Code]struct {
 	NotConnected:            {http.StatusUnauthorized, "http_request_denied"},
 	ReauthorizationRequired: {http.StatusUnauthorized, "http_request_denied"},
 	Forbidden:               {http.StatusForbidden, "http_request_denied"},
+	TooLarge:                {http.StatusRequestEntityTooLarge, "http_request_error"},
 	GrantUnreadable:         {http.StatusInternalServerError, "proxy_internal_error"},
 	RefreshFailed:           {http.StatusBadGateway, "proxy_internal_response"},
 	UpstreamUnreachable:     {http.StatusBadGateway, "destination_unavailable"},
@@ -36,7 +37,10 @@ func Codes() []Code { return slices.Sorted(maps.Keys(answers)) }
 func (c Code) Status() int { return answers[c].status }
 
 // Write answers a request with e.
-func (e *Error) Write(w http.ResponseWriter) {
+func (e *Error) Write(w http.ResponseWriter) { e.WriteStatus(w, e.Code.Status()) }
+
+// WriteStatus is Write with another status than the code's own.
+func (e *Error) WriteStatus(w http.ResponseWriter, status int) {
 	h := w.Header()
 	h.Set("Content-Type", "application/json")
 	h.Set("Cache-Control", "no-store")
@@ -46,7 +50,7 @@ func (e *Error) Write(w http.ResponseWriter) {
 		seconds := (e.RetryAfter + time.Second - 1) / time.Second
 		h.Set("Retry-After", strconv.Itoa(int(seconds)))
 	}
-	w.WriteHeader(e.Code.Status())
+	w.WriteHeader(status)
 	// A failed write means that the caller has gone: nobody is left to tell.
 	_ = json.NewEncoder(w).Encode(struct {
 		Error   Code   `json:"error"`

@@ -1,14 +1,16 @@
 package sandbox
 
 import (
+	"context"
 	"fmt"
 	"io"
 
+	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/app"
 )
 
 // greet tells a newcomer what is running and what to try.
-func greet(w io.Writer, a *app.App, server *app.Server, live bool) {
+func greet(ctx context.Context, w io.Writer, a *app.App, server *app.Server, live bool) error {
 	base, whoAmI := fmt.Sprintf("http://%s/u/%s", server.ProxyAddr(), user), "/account/who_am_i"
 	if roots := a.Settings.Dialect.PathPrefixes; len(roots) > 0 {
 		base, whoAmI = base+roots[0], "/users/me"
@@ -24,7 +26,14 @@ HARVEST_BASE_URL=%s
 
 curl %[2]s%s
 
-Metrics are at http://%s/metrics. Ctrl-C stops the sandbox.
-
-`, harvest, base, whoAmI, server.OpsAddr())
+`, harvest, base, whoAmI)
+	if !live {
+		link, err := a.Grants("sandbox").Connect(ctx, "bob", admin.LinkOptions{})
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(w, "To connect bob, open this in a browser, and then curl with his name for alice's:\n%s\n\n", link.URL)
+	}
+	_, err := fmt.Fprintf(w, "Metrics are at http://%s/metrics. Ctrl-C stops the sandbox.\n\n", server.OpsAddr())
+	return err
 }

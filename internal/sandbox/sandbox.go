@@ -9,6 +9,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"net"
 	"slices"
 	"strings"
 	"time"
@@ -29,7 +30,9 @@ const (
 )
 
 // defaults suit a person at a terminal. The environment overrides them.
-var defaults = []string{"PROXY_OPS_LISTEN=127.0.0.1:7481", "PROXY_SWEEP_INTERVAL=1s", "LOG_FORMAT=text"}
+var defaults = []string{
+	"PROXY_OPS_LISTEN=127.0.0.1:7481", "PROXY_CONNECT_LISTEN=127.0.0.1:7482", "PROXY_SWEEP_INTERVAL=1s", "LOG_FORMAT=text",
+}
 
 var errNoToken = errors.New("--live needs a personal access token in HARVEST_ACCESS_TOKEN; Harvest makes them at https://id.getharvest.com/developers")
 
@@ -83,11 +86,15 @@ func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Wri
 	} else {
 		harvest := standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife})
 		defer harvest.Close()
-		environ = append(environ, harvest.Environ()...)
+		environ = slices.Concat(environ, harvest.Environ(), []string{"HARVEST_SUBDOMAIN="})
 		grant, err = json.Marshal(harvest.Authorize(user))
 	}
 	if err != nil {
 		return err
+	}
+
+	if !live && vars["PROXY_PUBLIC_URL"] == "" {
+		environ = append(environ, ownConnectPages(env.ToMap(environ)["PROXY_CONNECT_LISTEN"])...)
 	}
 
 	a, err := connected(ctx, environ, grant, stderr)
@@ -98,8 +105,26 @@ func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Wri
 	if err != nil {
 		return err
 	}
-	greet(stdout, a, server, live)
+	if err := greet(ctx, stdout, a, server, live); err != nil {
+		return err
+	}
 	return server.Serve(ctx)
+}
+
+// ownConnectPages returns the settings for connect pages that a browser reaches
+// straight at their listen address. A port of 0 must be settled first, since it
+// is part of every link. An address that cannot be had is left for the App to report.
+func ownConnectPages(listen string) []string {
+	host, port, _ := net.SplitHostPort(listen)
+	if probe, err := net.Listen("tcp", listen); err == nil {
+		_, port, _ = net.SplitHostPort(probe.Addr().String())
+		listen = net.JoinHostPort(host, port)
+		defer func() { _ = probe.Close() }()
+	}
+	if ip := net.ParseIP(host); host == "" || ip != nil && ip.IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	return []string{"PROXY_CONNECT_LISTEN=" + listen, "PROXY_PUBLIC_URL=http://" + net.JoinHostPort(host, port)}
 }
 
 // connected returns an App in which the sandbox's user has the grant.
@@ -116,7 +141,8 @@ func connected(ctx context.Context, environ []string, grantJSON []byte, logs io.
 	if err != nil {
 		return nil, err
 	}
-	return a, a.Store.Put(ctx, user, grant)
+	_, err = a.Grants("sandbox").Put(ctx, user, grant)
+	return a, err
 }
 
 // keepTime makes keys expire, which miniredis does only when told that time has passed.

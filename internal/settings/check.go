@@ -1,12 +1,16 @@
 package settings
 
 import (
+	"fmt"
+	"net/url"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
 	"unicode"
 
 	"harvest-proxy/internal/username"
+	"harvest-proxy/internal/webhook"
 )
 
 // check notes what parsed, yet cannot be used.
@@ -22,6 +26,7 @@ func (s *Settings) check(bad InvalidError) {
 		"must be on loopback, since whoever reaches it can act as any user; to leave it, set PROXY_ALLOW_REMOTE=true")
 	bad.require(s.DefaultUser == "" || username.Valid(s.DefaultUser), "PROXY_DEFAULT_USER", "must be "+username.Rule)
 	s.keys(bad)
+	s.checkOperating(bad)
 
 	for name, d := range map[string]time.Duration{"PROXY_REFRESH_AHEAD": s.RefreshAhead, "PROXY_CACHE_TTL": s.CacheTTL} {
 		bad.require(d >= 0, name, "must not be negative")
@@ -32,4 +37,33 @@ func (s *Settings) check(bad InvalidError) {
 		bad.require(d > 0, name, "must be longer than zero")
 	}
 	bad.require(s.LogFormat == "json" || s.LogFormat == "text", "LOG_FORMAT", "must be json or text")
+}
+
+const shortestAdminToken = 24
+
+var subdomainPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9-]{0,62}$`)
+
+// checkOperating covers the connect pages, the admin API and the webhook.
+func (s *Settings) checkOperating(bad InvalidError) {
+	if s.Subdomain != "" {
+		bad.require(subdomainPattern.MatchString(s.Subdomain), "HARVEST_SUBDOMAIN", "must be only the first part of COMPANY.harvestapp.com")
+		bad.require(s.Dialect.CompanyDomain != "" || s.Dialect.Name == "", "HARVEST_SUBDOMAIN", "works only with HARVEST_API_VERSION=v1")
+	}
+	if s.PublicURL != "" {
+		bad.require(webAddress(s.PublicURL) && !strings.ContainsAny(s.PublicURL, "?#@%{} "), "PROXY_PUBLIC_URL",
+			"must be the http or https address at which browsers reach PROXY_CONNECT_LISTEN, with no query")
+		bad.require(!s.ClientID.Empty(), "HARVEST_CLIENT_ID", "must be set when PROXY_PUBLIC_URL is")
+	}
+	bad.require(s.AdminToken.Empty() || len(s.AdminToken.Reveal()) >= shortestAdminToken, "PROXY_ADMIN_TOKEN",
+		fmt.Sprintf("must be at least %d characters; `harvest-proxy keygen` prints a good one", shortestAdminToken))
+	if !s.WebhookURL.Empty() {
+		bad.require(webAddress(s.WebhookURL.Reveal()), "PROXY_WEBHOOK_URL", "must be an http or https URL")
+		bad.require(webhook.ValidSecret(s.WebhookSecret), "PROXY_WEBHOOK_SECRET",
+			"must be set with PROXY_WEBHOOK_URL, to a key in base64 with or without whsec_ before it; `harvest-proxy keygen` prints one")
+	}
+}
+
+func webAddress(text string) bool {
+	u, err := url.Parse(text)
+	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
 }

@@ -18,6 +18,7 @@ type Settings struct {
 	TokenIn      string       `env:"HARVEST_TOKEN_IN"`
 	UpstreamURL  Origin       `env:"HARVEST_UPSTREAM_URL" envDefault:"https://api.harvestapp.com" want:"an https origin with no path (http only to loopback)"`
 	AuthURL      Origin       `env:"HARVEST_AUTH_URL" want:"an https origin with no path (http only to loopback)"`
+	Subdomain    string       `env:"HARVEST_SUBDOMAIN"`
 	UserAgent    string       `env:"HARVEST_USER_AGENT"`
 
 	RedisURL      secret.Value `env:"REDIS_URL" envDefault:"redis://127.0.0.1:6379"`
@@ -27,8 +28,14 @@ type Settings struct {
 	KeyPrefix     string       `env:"REDIS_KEY_PREFIX" envDefault:"harvest:"`
 	WaitReplicas  uint8        `env:"REDIS_WAIT_REPLICAS" want:"a number of replicas, 0 or more"`
 
-	Listen    Address `env:"PROXY_LISTEN" envDefault:"127.0.0.1:7480" want:"HOST:PORT"`
-	OpsListen Address `env:"PROXY_OPS_LISTEN" envDefault:":7481" want:"HOST:PORT or :PORT"`
+	Listen        Address `env:"PROXY_LISTEN" envDefault:"127.0.0.1:7480" want:"HOST:PORT"`
+	OpsListen     Address `env:"PROXY_OPS_LISTEN" envDefault:":7481" want:"HOST:PORT or :PORT"`
+	ConnectListen Address `env:"PROXY_CONNECT_LISTEN" envDefault:":7482" want:"HOST:PORT or :PORT"`
+
+	AdminToken    secret.Value `env:"PROXY_ADMIN_TOKEN"`
+	PublicURL     string       `env:"PROXY_PUBLIC_URL"`
+	WebhookURL    secret.Value `env:"PROXY_WEBHOOK_URL"`
+	WebhookSecret secret.Value `env:"PROXY_WEBHOOK_SECRET"`
 
 	DefaultUser     string        `env:"PROXY_DEFAULT_USER"`
 	AllowRemote     bool          `env:"PROXY_ALLOW_REMOTE" want:"true or false"`

@@ -17,6 +17,9 @@ func (h *Harvest) tokenEndpoint(w http.ResponseWriter, r *http.Request) {
 	case r.PostForm.Get("grant_type") == "refresh_token":
 		tokens, ok := h.refresh(r.PostForm.Get("refresh_token"))
 		writeTokens(w, tokens, ok)
+	case r.PostForm.Get("grant_type") == "authorization_code":
+		tokens, ok := h.exchange(r.PostForm)
+		writeTokens(w, tokens, ok)
 	default:
 		writeOAuthError(w, http.StatusBadRequest, "unsupported_grant_type", "That grant type is not known.")
 	}
@@ -87,7 +90,6 @@ func (h *Harvest) listAccounts(w http.ResponseWriter, r *http.Request) {
 	case p == nil || r.URL.Query().Has("access_token"):
 		writeInvalidToken(w)
 	default:
-		h.locked(func() { h.accountLookups++ })
 		writeJSON(w, http.StatusOK, struct {
 			User     user      `json:"user"`
 			Accounts []Account `json:"accounts"`
@@ -95,7 +97,7 @@ func (h *Harvest) listAccounts(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// AccountLookups counts the account lists that have been served.
+// AccountLookups counts the requests that have come to the account list.
 func (h *Harvest) AccountLookups() (n int) {
 	h.locked(func() { n = h.accountLookups })
 	return n

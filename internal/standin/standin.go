@@ -28,6 +28,8 @@ type Options struct {
 	OldAccessTokenLives bool
 	// LinksOmitToken keeps access_token out of the parameters that links echo.
 	LinksOmitToken bool
+	// PKCEOptional lets a v2 code be asked for without a challenge.
+	PKCEOptional bool
 }
 
 // An Interceptor stands before the stand-in, to delay, spoil or watch its answers.
@@ -43,15 +45,17 @@ type Harvest struct {
 	dialect dialect
 	servers []*httptest.Server
 
-	mu             sync.Mutex
-	accessTokens   map[string]*accessToken
-	refreshTokens  map[string]*refreshToken
-	secrets        map[string]string // to whom each was issued
-	tokenCalls     int
-	apiCalls       int
-	accountLookups int
-	entries        []entry
-	onToken, onAPI Interceptor
+	mu                         sync.Mutex
+	accessTokens               map[string]*accessToken
+	refreshTokens              map[string]*refreshToken
+	secrets                    map[string]string // to whom each was issued
+	tokenCalls                 int
+	apiCalls                   int
+	accountLookups             int
+	codes                      map[string]*code
+	login                      *person
+	entries                    []entry
+	onToken, onAPI, onAccounts Interceptor
 }
 
 // A dialect is what differs between the versions outside their API routes.
@@ -66,6 +70,8 @@ func Start(options Options) *Harvest {
 	h := &Harvest{
 		options:       options,
 		secrets:       map[string]string{},
+		codes:         map[string]*code{},
+		login:         &person{"bob", []Account{DefaultAccount}},
 		accessTokens:  map[string]*accessToken{},
 		refreshTokens: map[string]*refreshToken{},
 	}
@@ -79,11 +85,14 @@ func Start(options Options) *Harvest {
 		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v1()))
 	} else {
 		h.dialect = dialect{"/api/v2/oauth2/token", 14 * 24 * time.Hour, 365 * 24 * time.Hour}
-		auth.HandleFunc("GET /api/v2/accounts", h.listAccounts)
+		auth.Handle("GET /api/v2/accounts", h.intercepted(&h.onAccounts, &h.accountLookups, http.HandlerFunc(h.listAccounts)))
 		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v2()))
 	}
 	h.options.TokenLife = cmp.Or(options.TokenLife, h.dialect.tokenLife)
 	auth.Handle("POST "+h.dialect.tokenPath, h.intercepted(&h.onToken, &h.tokenCalls, http.HandlerFunc(h.tokenEndpoint)))
+
+	auth.HandleFunc("GET /oauth2/authorize", h.askConsent)
+	auth.HandleFunc("POST /oauth2/authorize", h.takeConsent)
 
 	h.APIURL = h.listen(api)
 	if h.AuthURL = h.APIURL; auth != api {
@@ -124,6 +133,9 @@ func (h *Harvest) InterceptTokenCalls(i Interceptor) { h.locked(func() { h.onTok
 
 // InterceptAPICalls puts i before the API. Nil takes it away.
 func (h *Harvest) InterceptAPICalls(i Interceptor) { h.locked(func() { h.onAPI = i }) }
+
+// InterceptAccountLookups puts i before v2's account list. Nil takes it away.
+func (h *Harvest) InterceptAccountLookups(i Interceptor) { h.locked(func() { h.onAccounts = i }) }
 
 // TokenCalls counts the requests that have come to the token endpoint.
 func (h *Harvest) TokenCalls() (n int) {

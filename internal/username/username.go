@@ -1,10 +1,17 @@
 // Package username says what a user may be called.
 package username
 
-import "strings"
+import (
+	"strings"
+
+	"harvest-proxy/internal/problem"
+)
 
 // Rule describes a valid name, for messages.
 const Rule = "1 to 254 characters of A-Z a-z 0-9 . _ @ + : | = -, starting with a letter or digit"
+
+// ErrInvalid is the error for a name that breaks Rule.
+var ErrInvalid = problem.New(problem.InvalidUser, "That is not a user name. Use "+Rule+".")
 
 // Valid reports whether name follows Rule. Such a name is safe in a Redis hash
 // tag, a path segment and a log line.

@@ -1,0 +1,78 @@
+package app
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"harvest-proxy/internal/settings"
+)
+
+// A Server is an App with its ports open.
+type Server struct {
+	app        *App
+	proxy, ops *port
+	// ports holds those two, and the connect pages' if there are any.
+	ports []*port
+}
+
+type port struct {
+	name     string
+	listener net.Listener
+	server   *http.Server
+}
+
+// Listen opens the App's ports.
+func (a *App) Listen() (*Server, error) {
+	handler, err := a.proxyHandler()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{app: a}
+	var failures []error
+	// Only the proxy port streams, so only it has no limit on a whole exchange.
+	open := func(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) *port {
+		listener, err := net.Listen("tcp", string(address))
+		if err != nil {
+			failures = append(failures, fmt.Errorf("%s: %w", setting, err))
+			return nil
+		}
+		p := &port{name, listener, a.newServer(handler, limit)}
+		s.ports = append(s.ports, p)
+		return p
+	}
+	s.proxy = open("proxy", "PROXY_LISTEN", a.Settings.Listen, handler, 0)
+	s.ops = open("ops", "PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler(), time.Minute)
+	if a.Settings.PublicURL != "" {
+		open("connect", "PROXY_CONNECT_LISTEN", a.Settings.ConnectListen, a.connectHandler(), time.Minute)
+	}
+	if len(failures) == 0 {
+		return s, nil
+	}
+	for _, p := range s.ports {
+		failures = append(failures, p.listener.Close())
+	}
+	return nil, errors.Join(failures...)
+}
+
+func (a *App) newServer(handler http.Handler, limit time.Duration) *http.Server {
+	return &http.Server{
+		Handler:           handler,
+		MaxHeaderBytes:    64 << 10,
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       limit,
+		WriteTimeout:      limit,
+		// Longer than clients keep theirs, so that it is they who close an idle connection.
+		IdleTimeout: 5 * time.Minute,
+		ErrorLog:    slog.NewLogLogger(a.Log.Handler(), slog.LevelError),
+	}
+}
+
+// ProxyAddr returns the address that takes Harvest calls.
+func (s *Server) ProxyAddr() net.Addr { return s.proxy.listener.Addr() }
+
+// OpsAddr returns the address of the metrics and probes.
+func (s *Server) OpsAddr() net.Addr { return s.ops.listener.Addr() }

@@ -1,0 +1,78 @@
+package connect
+
+import (
+	"crypto/sha256"
+	_ "embed"
+	"encoding/base64"
+	"html/template"
+	"net/http"
+	"sync"
+
+	"harvest-proxy/internal/harvest"
+)
+
+var (
+	//go:embed pages/page.html
+	markup string
+	//go:embed pages/page.css
+	style string
+	//go:embed pages/page.js
+	script string
+)
+
+// Parsed on first use, since most pods never show a page.
+var pageTemplate = sync.OnceValue(func() *template.Template {
+	return template.Must(template.New("").Funcs(template.FuncMap{
+		"style":  func() template.CSS { return template.CSS(style) },
+		"script": func() template.JS { return template.JS(script) },
+	}).Parse(markup))
+})
+
+// The forms that page.html knows.
+const (
+	handOverForm = "hand-over"
+	accountForm  = "account"
+	retryForm    = "retry"
+)
+
+// A page is what a person is shown.
+type page struct {
+	Status      int
+	Title, Text string
+	Failed      bool
+	Facts       []fact
+
+	// Form is one of the forms, or empty. The rest is what it holds.
+	Form         string
+	State, Scope string
+	Accounts     []harvest.Account
+}
+
+// A fact with no value is not shown.
+type fact struct{ Name, Value string }
+
+func (p page) write(w http.ResponseWriter) {
+	protect(w.Header(), p.Form != "")
+	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(p.Status)
+	// A failed write means that the browser has gone.
+	_ = pageTemplate().Execute(w, p)
+}
+
+// protect keeps a page, and the secrets in its address, to itself.
+func protect(h http.Header, hasForm bool) {
+	policy := "default-src 'none'; base-uri 'none'; frame-ancestors 'none'; style-src " + hashOf(style) + "; script-src " + hashOf(script)
+	// Browsers hold the redirects after a form to form-action too, and return_to may lead anywhere.
+	if !hasForm {
+		policy += "; form-action 'none'"
+	}
+	h.Set("Content-Security-Policy", policy)
+	h.Set("Cache-Control", "no-store")
+	h.Set("Referrer-Policy", "no-referrer")
+	h.Set("X-Content-Type-Options", "nosniff")
+}
+
+func hashOf(source string) string {
+	sum := sha256.Sum256([]byte(source))
+	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+}

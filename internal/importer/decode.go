@@ -1,0 +1,41 @@
+package importer
+
+import (
+	"bytes"
+	"unicode/utf8"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/unicode"
+)
+
+// Decode returns a file's text as UTF-8 with "\n" line ends and no byte-order mark.
+// Taking any other code page for Windows-1252 does no harm: every value that
+// matters is ASCII.
+func Decode(data []byte) []byte {
+	var source encoding.Encoding
+	switch {
+	case len(data) < 2:
+	// Without a mark, UTF-16 shows by the zero in its first character.
+	case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[0] != 0 && data[1] == 0:
+		source = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0 && data[1] != 0:
+		source = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	case !utf8.Valid(data):
+		data, source = bytes.TrimPrefix(data, byteOrderMark), charmap.Windows1252
+	}
+	if source != nil {
+		// These decoders never fail: they put U+FFFD for what is damaged.
+		data, _ = source.NewDecoder().Bytes(data)
+	}
+	// Files that were joined have marks in the middle. Old DOS programs end one with Ctrl-Z.
+	data = bytes.TrimSuffix(data, []byte{0x1A})
+	for _, swap := range [][2][]byte{{byteOrderMark, nil}, {[]byte("\r\n"), []byte("\n")}, {[]byte("\r"), []byte("\n")}} {
+		if bytes.Contains(data, swap[0]) {
+			data = bytes.ReplaceAll(data, swap[0], swap[1])
+		}
+	}
+	return data
+}
+
+var byteOrderMark = []byte("\uFEFF")
