@@ -15,11 +15,15 @@ import (
 // Metrics is one process's collectors. The package that feeds a collector owns
 // its label values: they are a fixed set, and never hold a user, an id or a path.
 type Metrics struct {
-	Requests         *prometheus.CounterVec // by method and code
+	Requests         *prometheus.CounterVec // by code
 	RequestDuration  prometheus.Histogram
 	UpstreamDuration prometheus.Histogram
+	Overhead         prometheus.Histogram
 	InFlight         prometheus.Gauge
 	Errors           *prometheus.CounterVec // by error
+
+	RateLimitWait     prometheus.Histogram
+	UpstreamThrottled prometheus.Counter
 
 	Refreshes     *prometheus.CounterVec // by trigger and result
 	UnsavedGrants prometheus.Gauge
@@ -46,13 +50,17 @@ func New(version string) *Metrics {
 	return &Metrics{
 		registry: registry,
 		Requests: with.NewCounterVec(prometheus.CounterOpts{
-			Name: "requests_total", Help: "Requests answered, by method and HTTP status.",
-		}, []string{"method", "code"}),
+			Name: "requests_total", Help: "Requests answered, by HTTP status.",
+		}, []string{"code"}),
 		RequestDuration: with.NewHistogram(prometheus.HistogramOpts{
 			Name: "request_duration_seconds", Help: "Time from a request's arrival to the end of its answer.", Buckets: seconds,
 		}),
 		UpstreamDuration: with.NewHistogram(prometheus.HistogramOpts{
 			Name: "upstream_duration_seconds", Help: "Time from sending a request to Harvest until its response headers.", Buckets: seconds,
+		}),
+		Overhead: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "overhead_seconds", Help: "Time from a request's arrival to the start of its answer, less Harvest's time and waits for a slot.",
+			Buckets: []float64{.0001, .00025, .0005, .001, .0025, .01, .05, .25, 1, 5, 20},
 		}),
 		InFlight: with.NewGauge(prometheus.GaugeOpts{
 			Name: "requests_in_flight", Help: "Requests being served.",
@@ -60,6 +68,13 @@ func New(version string) *Metrics {
 		Errors: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "errors_total", Help: "Requests that got one of the proxy's own errors.",
 		}, []string{"error"}),
+		RateLimitWait: with.NewHistogram(prometheus.HistogramOpts{
+			Name: "rate_limit_wait_seconds", Help: "Time that each sending to Harvest waited for its slot.",
+			Buckets: []float64{0, .1, .5, 1, 2.5, 5, 10, 15, 20, 60},
+		}),
+		UpstreamThrottled: with.NewCounter(prometheus.CounterOpts{
+			Name: "upstream_throttled_total", Help: "Answers in which Harvest said that its rate limit was passed.",
+		}),
 		Refreshes: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "refreshes_total", Help: "Calls to Harvest's token endpoint, by what caused them and how they ended.",
 		}, []string{"trigger", "result"}),

@@ -11,6 +11,8 @@ import (
 	"net/url"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/metrics"
@@ -55,8 +57,9 @@ type Config struct {
 
 type handler struct {
 	Config
-	dialect harvest.Dialect
-	buffers bufferPool
+	dialect  harvest.Dialect
+	buffers  bufferPool
+	requests map[int]prometheus.Counter // by status
 }
 
 // New returns the handler. Serve it without a ServeMux, which would clean paths
@@ -77,8 +80,7 @@ func New(cfg Config) (http.Handler, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	startSeries(cfg.Metrics)
-	return &handler{Config: cfg, dialect: dialect}, nil
+	return &handler{Config: cfg, dialect: dialect, requests: startSeries(cfg.Metrics)}, nil
 }
 
 // A call is one request on its way through the proxy.
@@ -97,10 +99,10 @@ type call struct {
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	c := &call{handler: h, w: w, in: r}
+	c := &call{handler: h, w: w, in: r, outcome: outcome{began: time.Now()}}
 	h.Metrics.InFlight.Inc()
 	// Deferred, because an answer that breaks off ends the handler with a panic.
-	defer c.report(time.Now())
+	defer c.report()
 	if err := c.serve(); err != nil {
 		c.fail(err)
 	}

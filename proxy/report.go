@@ -3,9 +3,10 @@ package proxy
 import (
 	"log/slog"
 	"net/http"
-	"slices"
 	"strconv"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
 
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/metrics"
@@ -18,13 +19,14 @@ var errGrantsFailed = &problem.Error{
 	Code: problem.StoreUnavailable, Message: "The user's grant could not be looked up. Try again shortly.", RetryAfter: time.Second,
 }
 
-// countedMethods keeps the method label bounded: any other is "other".
-var countedMethods = []string{
-	http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete, http.MethodOptions,
-}
+// usualStatuses are those that the proxy or Harvest is known to give.
+var usualStatuses = []int{200, 201, 204, 302, 304, 400, 401, 403, 404, 413, 422, 429, statusHungUp, 500, 502, 503, 504}
 
 // An outcome is how a call ended.
 type outcome struct {
+	began time.Time
+	// excused is the time spent waiting for a slot, and for Harvest's response headers.
+	excused time.Duration
 	status  int
 	problem *problem.Error // nil if the answer was Harvest's
 	// finished stays false if the answer broke off on its way.
@@ -32,39 +34,50 @@ type outcome struct {
 }
 
 // startSeries sets each known series to zero, so that its first event is an increase.
-func startSeries(m *metrics.Metrics) {
+// It returns the counters of the usual statuses.
+func startSeries(m *metrics.Metrics) map[int]prometheus.Counter {
 	for _, code := range problem.Codes() {
 		m.Errors.WithLabelValues(string(code))
 	}
-	m.Requests.WithLabelValues(http.MethodGet, "200")
+	requests := map[int]prometheus.Counter{}
+	for _, status := range usualStatuses {
+		requests[status] = m.Requests.WithLabelValues(strconv.Itoa(status))
+	}
+	return requests
+}
+
+// answering notes that the answer is about to start.
+func (c *call) answering(status int) {
+	c.status = status
+	c.Metrics.Overhead.Observe((time.Since(c.began) - c.excused).Seconds())
 }
 
 // fail is where every failed call ends.
 func (c *call) fail(err error) {
 	if c.in.Context().Err() != nil {
 		// A caller that has only closed its sending side must not read an empty 200.
-		c.status = statusHungUp
+		c.answering(statusHungUp)
 		c.w.WriteHeader(statusHungUp)
 		return
 	}
 	c.problem = problem.From(err, errGrantsFailed)
-	c.status = c.problem.Code.Status()
+	c.answering(c.problem.Code.Status())
 	c.Metrics.Errors.WithLabelValues(string(c.problem.Code)).Inc()
 	c.problem.Write(c.w)
 }
 
 // report makes the call's one record, in the metrics and the log.
-func (c *call) report(began time.Time) {
-	took := time.Since(began)
+func (c *call) report() {
+	took := time.Since(c.began)
 	if !c.finished && c.in.Context().Err() != nil {
 		c.status = statusHungUp
 	}
-	method := "other"
-	if slices.Contains(countedMethods, c.in.Method) {
-		method = c.in.Method
+	requests, usual := c.requests[c.status]
+	if !usual {
+		requests = c.Metrics.Requests.WithLabelValues(strconv.Itoa(c.status))
 	}
+	requests.Inc()
 	c.Metrics.InFlight.Dec()
-	c.Metrics.Requests.WithLabelValues(method, strconv.Itoa(c.status)).Inc()
 	c.Metrics.RequestDuration.Observe(took.Seconds())
 
 	brokeOff := !c.finished && c.status != statusHungUp
@@ -76,9 +89,9 @@ func (c *call) report(began time.Time) {
 		return
 	}
 	// The query is left out: it is where callers put credentials and people's data.
-	const longestPath = 200
+	short := func(text string) string { return text[:min(len(text), 200)] }
 	attrs := []slog.Attr{
-		slog.String("user", c.user), slog.String("method", method), slog.String("path", c.path[:min(len(c.path), longestPath)]),
+		slog.String("user", c.user), slog.String("method", short(c.in.Method)), slog.String("path", short(c.path)),
 		slog.Int("status", c.status), slog.Float64("seconds", took.Seconds()),
 	}
 	if brokeOff {

@@ -35,7 +35,7 @@ func (c *call) rewriteResponse(res *http.Response) error {
 		// net/http would otherwise guess one.
 		c.w.Header()["Content-Type"] = nil
 	}
-	c.status = res.StatusCode
+	c.answering(res.StatusCode)
 	return nil
 }
 

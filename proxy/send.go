@@ -44,7 +44,9 @@ func (c *call) send(template *http.Request) (*http.Response, error) {
 	began := time.Now()
 	res, err := c.Transport.RoundTrip(out)
 	a.watchdog.Stop()
-	c.Metrics.UpstreamDuration.Observe(time.Since(began).Seconds())
+	took := time.Since(began)
+	c.excused += took
+	c.Metrics.UpstreamDuration.Observe(took.Seconds())
 	if err != nil {
 		defer a.cancel(nil)
 		return nil, a.explain(err)

@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/settings"
@@ -17,6 +18,8 @@ type Server struct {
 	proxy, ops *port
 	// ports holds those two, and the connect pages' if there are any.
 	ports []*port
+	// leaving is set from the signal to stop.
+	leaving atomic.Bool
 }
 
 type port struct {
@@ -40,12 +43,12 @@ func (a *App) Listen() (*Server, error) {
 			failures = append(failures, fmt.Errorf("%s: %w", setting, err))
 			return nil
 		}
-		p := &port{name, listener, a.newServer(handler, limit)}
+		p := &port{name, listener, a.newServer(s.closingWhenLeaving(handler), limit)}
 		s.ports = append(s.ports, p)
 		return p
 	}
 	s.proxy = open("proxy", "PROXY_LISTEN", a.Settings.Listen, handler, 0)
-	s.ops = open("ops", "PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler(), time.Minute)
+	s.ops = open("ops", "PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler(&s.leaving), time.Minute)
 	if a.Settings.PublicURL != "" {
 		open("connect", "PROXY_CONNECT_LISTEN", a.Settings.ConnectListen, a.connectHandler(), time.Minute)
 	}
@@ -56,6 +59,17 @@ func (a *App) Listen() (*Server, error) {
 		failures = append(failures, p.listener.Close())
 	}
 	return nil, errors.Join(failures...)
+}
+
+// closingWhenLeaving has busy callers give up their connections between requests.
+// Shutdown would close one just as its next request is sent.
+func (s *Server) closingWhenLeaving(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.leaving.Load() {
+			w.Header().Set("Connection", "close")
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 func (a *App) newServer(handler http.Handler, limit time.Duration) *http.Server {

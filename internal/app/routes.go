@@ -3,6 +3,7 @@ package app
 import (
 	"fmt"
 	"net/http"
+	"sync/atomic"
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/connect"
@@ -24,14 +25,20 @@ func (a *App) proxyHandler() (http.Handler, error) {
 	})
 }
 
-func (a *App) opsHandler() http.Handler {
+func (a *App) opsHandler(leaving *atomic.Bool) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", a.metrics.Handler())
 	// Neither probe asks Redis or Harvest: a blip there must not take every
 	// application pod out of service.
 	ok := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
 	mux.HandleFunc("GET /healthz", ok)
-	mux.HandleFunc("GET /readyz", ok)
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
+		if leaving.Load() {
+			http.Error(w, "shutting down", http.StatusServiceUnavailable)
+			return
+		}
+		ok(w, r)
+	})
 	if !a.Settings.AdminToken.Empty() {
 		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Settings.AdminToken))
 	}

@@ -14,8 +14,8 @@ import (
 	"harvest-proxy/internal/webhook"
 )
 
-// Serve runs until ctx ends, and then finishes the requests and refreshes under
-// way. It fails if a refreshed grant is left unsaved.
+// Serve runs until the drain delay after ctx ends, and then finishes the requests
+// and refreshes under way. It fails if a refreshed grant is left unsaved.
 func (s *Server) Serve(ctx context.Context) error {
 	a := s.app
 	SurviveBrokenPipes()
@@ -54,7 +54,9 @@ func (s *Server) Serve(ctx context.Context) error {
 
 func (s *Server) shutDown(background *sync.WaitGroup) error {
 	a := s.app
+	s.leaving.Store(true)
 	a.Log.Info("shutting down")
+	time.Sleep(a.Settings.DrainDelay)
 	ctx, cancel := context.WithTimeout(context.Background(), a.Settings.ShutdownTimeout)
 	defer cancel()
 	// A refresh begun any later might be cut off, and that would lose the grant.

@@ -12,8 +12,9 @@ func serveCommand(env environment) *cobra.Command {
 	return &cobra.Command{
 		Use:   "serve",
 		Short: "Run the proxy (the default)",
-		Long: `Run the proxy until SIGTERM or an interrupt, then finish the requests and
-refreshes under way. Exits with 1 if a refreshed grant could not be saved.`,
+		Long: `Run the proxy until SIGTERM or an interrupt, serve for PROXY_DRAIN_DELAY more,
+then finish the requests and refreshes under way. A second signal ends it at once.
+Exits with 1 if a refreshed grant could not be saved.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			a, err := env.newApp(cmd)

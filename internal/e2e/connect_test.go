@@ -187,7 +187,9 @@ func TestAccountComesFromTheScopeTheListOrThePerson(t *testing.T) {
 	}
 	wantAccount("asked", account)
 
-	f.harvest.InterceptAccountLookups(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusServiceUnavailable) })
+	f.harvest.InterceptAccountLookups(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		w.WriteHeader(http.StatusServiceUnavailable)
+	})
 	connect("unchecked", "harvest:8").wantPage(200, "Connected")
 	wantAccount("unchecked", "8")
 	connect("unknown", "harvest:all").wantPage(200, "Connected")
@@ -206,7 +208,9 @@ func TestSubdomainLimitsV1ToOneCompany(t *testing.T) {
 			if !strings.HasPrefix(consentURL, fmt.Sprintf("https://%s.harvestapp.com/oauth2/authorize?client_id=%s&", subdomain, url.QueryEscape(f.harvest.ClientID))) {
 				t.Errorf("the link leads to %s", consentURL)
 			}
-			f.harvest.InterceptAPICalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusInternalServerError) })
+			f.harvest.InterceptAPICalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+				w.WriteHeader(http.StatusInternalServerError)
+			})
 			unconfirmed := v.get(v.answerHarvest(consentURL, "allow"))
 			unconfirmed.wantPage(502, "Try again")
 			f.harvest.InterceptAPICalls(nil)

@@ -45,7 +45,7 @@ func TestCallsNeverFailThroughThreeTokenLifetimes(t *testing.T) {
 			if refreshes < 5 || refreshes > 7 {
 				t.Errorf("%d token calls in six half lifetimes", refreshes)
 			}
-			p.awaitMetric(`requests_total{code="200",method="GET"}`, float64(calls.Load()))
+			p.awaitMetric(`requests_total{code="200"}`, float64(calls.Load()))
 			if n := p.metric(`refreshes_total{result="success",trigger="ahead"}`); n < 5 {
 				t.Errorf("only %v refreshes were ahead of expiry", n)
 			}

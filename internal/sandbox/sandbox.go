@@ -115,16 +115,13 @@ func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Wri
 // straight at their listen address. A port of 0 must be settled first, since it
 // is part of every link. An address that cannot be had is left for the App to report.
 func ownConnectPages(listen string) []string {
-	host, port, _ := net.SplitHostPort(listen)
 	if probe, err := net.Listen("tcp", listen); err == nil {
-		_, port, _ = net.SplitHostPort(probe.Addr().String())
+		host, _, _ := net.SplitHostPort(listen)
+		_, port, _ := net.SplitHostPort(probe.Addr().String())
 		listen = net.JoinHostPort(host, port)
 		defer func() { _ = probe.Close() }()
 	}
-	if ip := net.ParseIP(host); host == "" || ip != nil && ip.IsUnspecified() {
-		host = "127.0.0.1"
-	}
-	return []string{"PROXY_CONNECT_LISTEN=" + listen, "PROXY_PUBLIC_URL=http://" + net.JoinHostPort(host, port)}
+	return []string{"PROXY_CONNECT_LISTEN=" + listen, "PROXY_PUBLIC_URL=http://" + settings.Address(listen).Local()}
 }
 
 // connected returns an App in which the sandbox's user has the grant.

@@ -28,7 +28,9 @@ func (s *Settings) check(bad InvalidError) {
 	s.keys(bad)
 	s.checkOperating(bad)
 
-	for name, d := range map[string]time.Duration{"PROXY_REFRESH_AHEAD": s.RefreshAhead, "PROXY_CACHE_TTL": s.CacheTTL} {
+	for name, d := range map[string]time.Duration{
+		"PROXY_REFRESH_AHEAD": s.RefreshAhead, "PROXY_CACHE_TTL": s.CacheTTL, "PROXY_DRAIN_DELAY": s.DrainDelay,
+	} {
 		bad.require(d >= 0, name, "must not be negative")
 	}
 	for name, d := range map[string]time.Duration{

@@ -60,6 +60,16 @@ func Load(environ []string) (*Settings, error) {
 	return &s, nil
 }
 
+// LoadOpsListen reads PROXY_OPS_LISTEN, whatever may be wrong with the other settings.
+func LoadOpsListen(environ []string) (Address, error) {
+	const name = "PROXY_OPS_LISTEN"
+	s, err := Load([]string{name + "=" + env.ToMap(environ)[name]})
+	if err != nil {
+		return "", err
+	}
+	return s.OpsListen, nil
+}
+
 func readFileTwin(vars map[string]string, name string, bad InvalidError) {
 	twin := name + "_FILE"
 	if vars[twin] == "" {

@@ -44,6 +44,7 @@ type Settings struct {
 	SweepInterval   time.Duration `env:"PROXY_SWEEP_INTERVAL" envDefault:"30s" want:"a duration such as 30s"`
 	CacheTTL        time.Duration `env:"PROXY_CACHE_TTL" envDefault:"2s" want:"a duration such as 2s"`
 	UpstreamTimeout time.Duration `env:"PROXY_UPSTREAM_TIMEOUT" envDefault:"60s" want:"a duration such as 60s"`
+	DrainDelay      time.Duration `env:"PROXY_DRAIN_DELAY" envDefault:"0s" want:"a duration such as 5s"`
 	ShutdownTimeout time.Duration `env:"PROXY_SHUTDOWN_TIMEOUT" envDefault:"25s" want:"a duration such as 25s"`
 
 	LogLevel  slog.Level `env:"LOG_LEVEL" envDefault:"info" want:"debug, info, warn or error"`

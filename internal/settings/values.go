@@ -68,6 +68,15 @@ func (a Address) Loopback() bool {
 	return loopback(host)
 }
 
+// Local returns where a client on the same machine reaches a listener at a.
+func (a Address) Local() string {
+	host, port, _ := net.SplitHostPort(string(a))
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	return net.JoinHostPort(host, port)
+}
+
 func loopback(host string) bool {
 	ip, err := netip.ParseAddr(host)
 	return host == "localhost" || err == nil && ip.IsLoopback()
