@@ -1,14 +1,14 @@
 package proxy
 
 import (
-	"bytes"
+	"errors"
 	"io"
+	"net/http"
+	"os"
+	"time"
 
 	"harvest-proxy/internal/problem"
 )
-
-// maxReplay is the largest body that is kept so that it can be sent again.
-const maxReplay = 1 << 20
 
 var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke off before its end. Send the request again.")
 
@@ -23,19 +23,79 @@ func (b requestBody) replayable() bool { return b.rest == nil }
 
 // readBody keeps a small body for a replay, and leaves a large one to stream.
 func (c *call) readBody() error {
-	switch length := c.in.ContentLength; {
-	case length == 0:
-		return nil
-	case length > maxReplay:
-		c.body.rest = c.in.Body
+	length := c.in.ContentLength
+	if length == 0 {
 		return nil
 	}
-	head := bytes.NewBuffer(make([]byte, 0, max(0, c.in.ContentLength)+bytes.MinRead))
-	if _, err := head.ReadFrom(io.LimitReader(c.in.Body, maxReplay+1)); err != nil {
-		return errBodyBroken
+	if length > maxBody {
+		return errBodyTooLarge
 	}
-	if c.body.head = head.Bytes(); head.Len() > maxReplay {
-		c.body.rest = c.in.Body
+	c.body.rest = &callerBody{
+		body: http.MaxBytesReader(nil, c.in.Body, maxBody), conn: http.NewResponseController(c.w),
+		silence: c.limits.bodySilence, patience: c.limits.bodyTime,
+	}
+	if length > maxReplay {
+		return nil
+	}
+	// The byte beyond the length is where the body's end shows.
+	for size := max(length+1, 512); len(c.body.head) <= maxReplay; size = min(4*size, maxReplay+1) {
+		if err := c.growHead(int(size)); err != nil {
+			return err
+		}
+		head := c.body.head
+		n, err := io.ReadFull(c.body.rest, head[len(head):cap(head)])
+		c.body.head = head[:len(head)+n]
+		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+			c.body.rest = nil
+			return nil
+		} else if err != nil {
+			return err
+		}
 	}
 	return nil
+}
+
+// growHead takes the room from the budget that all requests share. release gives it back.
+func (c *call) growHead(size int) error {
+	if !c.bodyRoom.TryAcquire(int64(size - cap(c.body.head))) {
+		return errNoRoom
+	}
+	c.body.head = append(make([]byte, 0, size), c.body.head...)
+	return nil
+}
+
+// A callerBody holds the caller to the limits on a body. Any error of its but
+// io.EOF is a problem to report.
+type callerBody struct {
+	body io.Reader
+	conn *http.ResponseController
+	// Only time spent in Read counts against these: the rest is not the caller's.
+	silence, patience time.Duration
+	ended             bool
+}
+
+func (b *callerBody) Read(p []byte) (int, error) {
+	if b.ended {
+		// net/http now reads the connection to notice a hang-up, and a deadline would look like one.
+		return 0, io.EOF
+	}
+	began := time.Now()
+	// A server that has no deadlines sets no limit.
+	_ = b.conn.SetReadDeadline(began.Add(min(b.silence, b.patience)))
+	n, err := b.body.Read(p)
+	b.patience -= time.Since(began)
+	_, tooLarge := errors.AsType[*http.MaxBytesError](err)
+	switch {
+	case err == nil:
+		return n, nil
+	case errors.Is(err, io.EOF):
+		b.ended = true
+		_ = b.conn.SetReadDeadline(time.Time{})
+		return n, io.EOF
+	case tooLarge:
+		return n, errBodyTooLarge
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return n, errBodyTooSlow
+	}
+	return n, errBodyBroken
 }

@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"sync"
+
+	"harvest-proxy/internal/problem"
 )
 
 // ReverseProxy would log errors as they come; report logs them without secrets.
@@ -25,22 +27,43 @@ func (c *call) forward() (err error) {
 	return err
 }
 
-// RoundTrip sends the request, and once more if a 401 leads to a better token.
-// A 401 means that Harvest did not act, so the replay cannot act twice.
+// RoundTrip sends the request until there is an answer to pass on.
 func (c *call) RoundTrip(out *http.Request) (*http.Response, error) {
-	res, err := c.send(out)
-	if err != nil || res.StatusCode != http.StatusUnauthorized {
-		return res, err
+	for {
+		res, err := c.send(out)
+		if err != nil {
+			return nil, err
+		}
+		again, err := c.prepareReplay(res)
+		if !again && err == nil {
+			return res, nil
+		}
+		res.Body.Close()
+		if err != nil {
+			return nil, err
+		}
 	}
-	better, err := c.renew()
-	if err == nil && !better {
-		return res, nil
+}
+
+// prepareReplay reports whether the request is now ready to be sent again. That
+// follows only a 401 or throttling, on which Harvest has not acted.
+func (c *call) prepareReplay(res *http.Response) (bool, error) {
+	if res.StatusCode == http.StatusUnauthorized && !c.renewed {
+		c.renewed = true
+		if better, err := c.renew(); err != nil || !better {
+			return false, err
+		}
+		return true, c.awaitSlot()
 	}
-	res.Body.Close()
-	if err != nil {
-		return nil, err
+	if !c.pauseIfThrottled(res) || !c.body.replayable() {
+		return false, nil
 	}
-	return c.send(out)
+	// Each pause counts against the longest wait, which is what ends the replays.
+	err := c.awaitSlot()
+	if problem.Is(err, problem.RateLimited) {
+		return false, nil
+	}
+	return true, err
 }
 
 const bufferSize = 32 << 10

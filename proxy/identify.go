@@ -35,6 +35,7 @@ type target struct {
 	user string
 	// prefix is "/u/NAME" or empty, and path is what follows it.
 	prefix, path string
+	words        words // of path
 	// query holds no credential.
 	query string
 	// account is the caller's choice, if any.
@@ -58,6 +59,7 @@ func (c *call) identify() error {
 		c.prefix, c.path = c.path[:len("/u/")+len(name)], "/"+path
 		users = append(users, unescape(name))
 	}
+	c.words = wordsOf(c.path)
 	users = append(users, c.in.Header[userHeader]...)
 	for _, credential := range c.in.Header["Authorization"] {
 		scheme, token, _ := strings.Cut(credential, " ")

@@ -9,9 +9,11 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
 
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/secret"
@@ -32,10 +34,22 @@ type Grants interface {
 	Account(ctx context.Context, user string) (string, error)
 }
 
+// A Pacer keeps requests within Harvest's rate limits. payer is "account:ID", or
+// "user:NAME" where the account is not known. Its errors are treated as those of Grants.
+type Pacer interface {
+	// Wait returns once a request may be sent, with how long it queued, which is
+	// zero if it did not. before is how long it queued for earlier sendings.
+	Wait(ctx context.Context, payer string, report bool, before time.Duration) (time.Duration, error)
+	// Pause follows Harvest's throttling. It reports whether Wait will keep to it.
+	Pause(payer string, report bool, d time.Duration) bool
+}
+
 // Config is what the handler is made from.
 type Config struct {
 	// Grants is required.
 	Grants Grants
+	// Pacer may be nil, to send each request at once and pass throttling on.
+	Pacer Pacer
 	// Upstream is the only origin that tokens are sent to. It is required.
 	Upstream *url.URL
 	// APIVersion names the dialect: "v1" or "v2".
@@ -46,6 +60,12 @@ type Config struct {
 	UserAgent string
 	// DefaultUser serves requests that name no user. If empty, they are refused.
 	DefaultUser string
+	// AllowedHosts are the names accepted in Host besides localhost and IP addresses.
+	AllowedHosts []string
+	// AllowedUsers and AllowedPaths allow all if empty. A path allows those below it.
+	AllowedUsers, AllowedPaths []string
+	// ReadOnly refuses what could change something at Harvest.
+	ReadOnly bool
 	// UpstreamTimeout is how long Harvest may be silent. Zero means a minute.
 	UpstreamTimeout time.Duration
 	// Transport may be nil, for a connection pool of the handler's own.
@@ -57,14 +77,21 @@ type Config struct {
 
 type handler struct {
 	Config
-	dialect  harvest.Dialect
-	buffers  bufferPool
-	requests map[int]prometheus.Counter // by status
+	dialect      harvest.Dialect
+	buffers      bufferPool
+	requests     map[int]prometheus.Counter // by status
+	allowedPaths [][]string                 // as segments
+
+	limits   limits
+	inFlight atomic.Int64
+	bodyRoom *semaphore.Weighted
 }
 
 // New returns the handler. Serve it without a ServeMux, which would clean paths
 // and redirect.
-func New(cfg Config) (http.Handler, error) {
+func New(cfg Config) (http.Handler, error) { return newHandler(cfg, defaultLimits) }
+
+func newHandler(cfg Config, limits limits) (http.Handler, error) {
 	dialect, known := harvest.DialectNamed(cfg.APIVersion)
 	if !known || cfg.Grants == nil || cfg.Upstream == nil {
 		return nil, errors.New("proxy: Config needs Grants, Upstream and an APIVersion of v1 or v2")
@@ -80,7 +107,14 @@ func New(cfg Config) (http.Handler, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	return &handler{Config: cfg, dialect: dialect, requests: startSeries(cfg.Metrics)}, nil
+	h := &handler{
+		Config: cfg, dialect: dialect, requests: startSeries(cfg.Metrics),
+		limits: limits, bodyRoom: semaphore.NewWeighted(limits.keptBodies),
+	}
+	for _, path := range cfg.AllowedPaths {
+		h.allowedPaths = append(h.allowedPaths, segments(dialect, path))
+	}
+	return h, nil
 }
 
 // A call is one request on its way through the proxy.
@@ -94,6 +128,9 @@ type call struct {
 
 	token        secret.Value
 	grantAccount string
+	renewed      bool // after a 401
+	// waited is the time spent in the queue for slots.
+	waited time.Duration
 
 	outcome
 }
@@ -110,13 +147,26 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *call) serve() error {
+	defer c.release()
+	if err := c.admit(); err != nil {
+		return err
+	}
+	if err := c.guard(); err != nil {
+		return err
+	}
 	if err := c.identify(); err != nil {
+		return err
+	}
+	if err := c.allow(); err != nil {
 		return err
 	}
 	if err := c.readBody(); err != nil {
 		return err
 	}
 	if err := c.authorize(); err != nil {
+		return err
+	}
+	if err := c.awaitSlot(); err != nil {
 		return err
 	}
 	return c.forward()

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"errors"
 	"log/slog"
 	"net/http"
 	"strconv"
@@ -15,9 +16,7 @@ import (
 // statusHungUp stands for a caller that left before its answer, as in nginx's logs.
 const statusHungUp = 499
 
-var errGrantsFailed = &problem.Error{
-	Code: problem.StoreUnavailable, Message: "The user's grant could not be looked up. Try again shortly.", RetryAfter: time.Second,
-}
+var errGrantsFailed = problem.New(problem.StoreUnavailable, "The user's grant could not be looked up. Try again shortly.")
 
 // usualStatuses are those that the proxy or Harvest is known to give.
 var usualStatuses = []int{200, 201, 204, 302, 304, 400, 401, 403, 404, 413, 422, 429, statusHungUp, 500, 502, 503, 504}
@@ -54,7 +53,8 @@ func (c *call) answering(status int) {
 
 // fail is where every failed call ends.
 func (c *call) fail(err error) {
-	if c.in.Context().Err() != nil {
+	// To net/http, a body that is too slow looks like a hang-up too.
+	if c.in.Context().Err() != nil && !errors.Is(err, errBodyTooSlow) {
 		// A caller that has only closed its sending side must not read an empty 200.
 		c.answering(statusHungUp)
 		c.w.WriteHeader(statusHungUp)
@@ -63,6 +63,11 @@ func (c *call) fail(err error) {
 	c.problem = problem.From(err, errGrantsFailed)
 	c.answering(c.problem.Code.Status())
 	c.Metrics.Errors.WithLabelValues(string(c.problem.Code)).Inc()
+	if c.in.ContentLength != 0 && (c.body.head == nil || c.body.rest != nil) {
+		// Or net/http would wait for the rest of the body, however slow, before it answers.
+		c.w.Header().Set("Connection", "close")
+		_ = http.NewResponseController(c.w).SetReadDeadline(time.Now().Add(time.Second))
+	}
 	c.problem.Write(c.w)
 }
 

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"maps"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
@@ -8,9 +9,20 @@ import (
 	"strings"
 )
 
-// notForwarded are the caller's credentials, and what concerns only its
-// connection to the proxy.
-var notForwarded = []string{"Authorization", "Cookie", "Cookie2", userHeader, "Connection", "Upgrade", "Expect"}
+// forwarded reports whether a header of the caller's goes on to Harvest.
+func forwarded(name string) bool {
+	switch name {
+	case "Authorization", "Cookie", "Cookie2", userHeader:
+		return false
+	case "Connection", "Upgrade", "Http2-Settings", "Expect":
+		return false
+	case "X-Host", "X-Original-Host", "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url":
+		// Some servers go by these instead of the request line.
+		return false
+	}
+	// Ruby's servers read "_" as "-", which would get a header past every check here.
+	return !strings.HasPrefix(name, "X-Forwarded-") && !strings.Contains(name, "_")
+}
 
 // rewriteRequest addresses the request to Harvest. It runs after ReverseProxy has
 // removed what the caller's Connection header lists, so that cannot undo it.
@@ -27,9 +39,7 @@ func (c *call) rewriteRequest(r *httputil.ProxyRequest) {
 		out.URL.Opaque = c.path
 	}
 
-	for _, name := range notForwarded {
-		delete(out.Header, name)
-	}
+	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return !forwarded(name) })
 	out.Header.Set("User-Agent", c.UserAgent)
 	if c.dialect.NeedsAccount() {
 		delete(out.Header, accountHeader)
@@ -49,8 +59,7 @@ func (c *call) rewriteRequest(r *httputil.ProxyRequest) {
 func stateFormat(h http.Header, path string) {
 	accept, contentType := h.Get("Accept"), h.Get("Content-Type")
 	format := "application/json"
-	mediaType, _, _ := strings.Cut(contentType, ";")
-	stated := accept + mediaType
+	stated := accept + mediaType(h)
 	if strings.HasSuffix(path, ".xml") || strings.Contains(stated, "xml") && !strings.Contains(stated, "json") {
 		format = "application/xml"
 	}
@@ -60,6 +69,11 @@ func stateFormat(h http.Header, path string) {
 	if contentType == "" {
 		h.Set("Content-Type", format)
 	}
+}
+
+func mediaType(h http.Header) string {
+	name, _, _ := strings.Cut(h.Get("Content-Type"), ";")
+	return strings.ToLower(strings.TrimSpace(name))
 }
 
 // limitEncoding offers Harvest gzip at most: the answer must be readable here.

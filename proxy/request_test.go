@@ -131,6 +131,20 @@ func TestWriteIsNotSentAgainAfterABrokenConnection(t *testing.T) {
 	}
 }
 
+func TestGetThatTogglesATimerIsNotSentAgainEither(t *testing.T) {
+	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {
+		if req.URL.Path == "/daily/timer/2" {
+			panic(http.ErrAbortHandler)
+		}
+	}, v1)
+	if got := r.do("GET /u/a/daily/timer/1"); got.status != 200 || r.last.Load().ContentLength != 0 {
+		t.Errorf("got %d, and Harvest got a body of length %d", got.status, r.last.Load().ContentLength)
+	}
+	if got := r.do("GET /u/a/daily/timer/2"); !got.isError(502, "upstream_unreachable") || r.calls.Load() != 2 {
+		t.Errorf("got %d after %d calls", got.status, r.calls.Load())
+	}
+}
+
 func TestLargeBodiesStreamBothWays(t *testing.T) {
 	arrived, seen := make(chan struct{}), make(chan struct{})
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {

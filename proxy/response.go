@@ -55,8 +55,7 @@ func (c *call) editsFor(res *http.Response) (edits []edit, links *linkScanner) {
 		res.StatusCode == http.StatusNoContent || res.StatusCode == http.StatusNotModified {
 		return nil, nil
 	}
-	mediaType, _, _ := strings.Cut(strings.ToLower(res.Header.Get("Content-Type")), ";")
-	mediaType = strings.TrimSpace(mediaType)
+	mediaType := mediaType(res.Header)
 	if (mediaType == "application/json" || strings.HasSuffix(mediaType, "+json")) && res.StatusCode != http.StatusPartialContent {
 		links = &linkScanner{relink: func(link string) string { return c.mask(c.relink(link)) }}
 		edits = append(edits, links.edit)

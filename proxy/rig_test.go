@@ -60,6 +60,10 @@ func inQuery(cfg *Config) { cfg.TokenInQuery = true }
 func v1(cfg *Config)      { cfg.APIVersion, cfg.TokenInQuery = "v1", true }
 
 func newRig(t *testing.T, upstream http.HandlerFunc, changes ...func(*Config)) *rig {
+	return newLimitedRig(t, defaultLimits, upstream, changes...)
+}
+
+func newLimitedRig(t *testing.T, limits limits, upstream http.HandlerFunc, changes ...func(*Config)) *rig {
 	r := &rig{t: t}
 	r.upstream = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		r.calls.Add(1)
@@ -72,7 +76,7 @@ func newRig(t *testing.T, upstream http.HandlerFunc, changes ...func(*Config)) *
 	for _, change := range changes {
 		change(&cfg)
 	}
-	r.proxy = httptest.NewServer(testrig.Must(New(cfg)))
+	r.proxy = httptest.NewServer(testrig.Must(newHandler(cfg, limits)))
 	t.Cleanup(func() {
 		r.upstream.CloseClientConnections()
 		r.proxy.CloseClientConnections()
@@ -99,7 +103,7 @@ func (r *rig) open(line string, headers ...string) net.Conn {
 	r.t.Cleanup(func() { _ = conn.Close() })
 	_ = conn.SetDeadline(time.Now().Add(time.Minute))
 	if !strings.Contains(strings.Join(headers, "\n"), "Host: ") {
-		headers = append(headers, "Host: localhost:7480")
+		headers = append([]string{"Host: localhost:7480"}, headers...)
 	}
 	fmt.Fprintf(conn, "%s HTTP/1.1\r\n%s\r\n\r\n", line, strings.Join(headers, "\r\n"))
 	return conn

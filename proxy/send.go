@@ -39,7 +39,7 @@ func (c *call) send(template *http.Request) (*http.Response, error) {
 	address := *template.URL
 	out.URL, out.Header = &address, maps.Clone(template.Header)
 	c.addCredentials(out)
-	a.attachBody(out, c.body)
+	c.attachBody(out, a)
 
 	began := time.Now()
 	res, err := c.Transport.RoundTrip(out)
@@ -55,10 +55,13 @@ func (c *call) send(template *http.Request) (*http.Response, error) {
 	return res, nil
 }
 
-func (a *attempt) attachBody(out *http.Request, body requestBody) {
-	switch {
+func (c *call) attachBody(out *http.Request, a *attempt) {
+	switch body := c.body; {
 	case !body.replayable():
-		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(body.head), body.rest)})
+		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(body.head), body.rest), queued: c.waited > 0})
+	case c.getWrites():
+		// After a broken connection net/http sends a GET again, unless it cannot rewind the body.
+		out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(bytes.NewReader(body.head)), int64(len(body.head)), nil
 	case len(body.head) == 0:
 		out.Body, out.ContentLength, out.TransferEncoding = nil, 0, nil
 	default:
@@ -70,7 +73,7 @@ func (a *attempt) attachBody(out *http.Request, body requestBody) {
 
 // explain says why the attempt failed, in words that hold no secret.
 func (a *attempt) explain(err error) error {
-	if reason, ok := errors.AsType[*problem.Error](context.Cause(a.ctx)); ok {
+	if reason, ok := errors.AsType[*problem.Error](errors.Join(context.Cause(a.ctx), err)); ok {
 		return reason
 	}
 	return errUnreachable.Because(secret.Unquoted(err))
@@ -80,6 +83,8 @@ func (a *attempt) explain(err error) error {
 type upload struct {
 	*attempt
 	body io.Reader
+	// queued means that the caller has had to wait for a slot.
+	queued bool
 }
 
 func (u *upload) Read(p []byte) (int, error) {
@@ -89,7 +94,14 @@ func (u *upload) Read(p []byte) (int, error) {
 	}
 	n, err := u.body.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
-		u.cancel(errBodyBroken)
+		u.cancel(err)
+	} else if err != nil && u.queued {
+		// A hang-up shows only once the body has been read. Without its end, Harvest cannot act on it.
+		select {
+		case <-u.ctx.Done():
+			return 0, u.ctx.Err()
+		case <-time.After(50 * time.Millisecond):
+		}
 	}
 	return n, err
 }

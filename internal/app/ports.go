@@ -36,14 +36,14 @@ func (a *App) Listen() (*Server, error) {
 	}
 	s := &Server{app: a}
 	var failures []error
-	// Only the proxy port streams, so only it has no limit on a whole exchange.
+	// Only the proxy port streams, so only it has no limit on reading a whole request.
 	open := func(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) *port {
 		listener, err := net.Listen("tcp", string(address))
 		if err != nil {
 			failures = append(failures, fmt.Errorf("%s: %w", setting, err))
 			return nil
 		}
-		p := &port{name, listener, a.newServer(s.closingWhenLeaving(handler), limit)}
+		p := &port{name, limited(listener, a.metrics), a.newServer(s.closingWhenLeaving(handler), limit)}
 		s.ports = append(s.ports, p)
 		return p
 	}
@@ -75,10 +75,9 @@ func (s *Server) closingWhenLeaving(next http.Handler) http.Handler {
 func (a *App) newServer(handler http.Handler, limit time.Duration) *http.Server {
 	return &http.Server{
 		Handler:           handler,
-		MaxHeaderBytes:    64 << 10,
+		MaxHeaderBytes:    maxHeader,
 		ReadHeaderTimeout: 10 * time.Second,
 		ReadTimeout:       limit,
-		WriteTimeout:      limit,
 		// Longer than clients keep theirs, so that it is they who close an idle connection.
 		IdleTimeout: 5 * time.Minute,
 		ErrorLog:    slog.NewLogLogger(a.Log.Handler(), slog.LevelError),

@@ -7,12 +7,18 @@ import (
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/connect"
+	"harvest-proxy/internal/pacing"
 	"harvest-proxy/proxy"
 )
 
 func (a *App) proxyHandler() (http.Handler, error) {
 	s := a.Settings
+	pacer := pacing.New(pacing.Config{
+		Redis: a.redis, KeyPrefix: s.KeyPrefix, All: s.RateLimit, Reports: s.ReportsRateLimit, MaxWait: s.MaxWait,
+		Metrics: a.metrics, Log: a.Log,
+	})
 	return proxy.New(proxy.Config{
+		Pacer:           pacer,
 		Grants:          a.Store,
 		Upstream:        s.UpstreamURL.URL(),
 		APIVersion:      s.Dialect.Name,
@@ -20,6 +26,10 @@ func (a *App) proxyHandler() (http.Handler, error) {
 		UserAgent:       a.harvest.UserAgent,
 		DefaultUser:     s.DefaultUser,
 		UpstreamTimeout: s.UpstreamTimeout,
+		AllowedHosts:    s.AllowedHosts,
+		AllowedUsers:    s.AllowedUsers,
+		AllowedPaths:    s.AllowedPaths,
+		ReadOnly:        s.ReadOnly,
 		Metrics:         a.metrics,
 		Log:             a.Log,
 	})

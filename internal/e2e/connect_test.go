@@ -33,7 +33,7 @@ func (f *fleet) ingressPods() (pods []*pod, publicURL string) {
 	f.set("PROXY_PUBLIC_URL="+publicURL, "PROXY_CACHE_TTL=0s")
 	pods = f.pods(2)
 	for i, pattern := range []string{"/connect/", "/callback"} {
-		routes.Handle(pattern, httputil.NewSingleHostReverseProxy(testrig.Must(url.Parse(pods[i].address("connect")))))
+		routes.Handle(pattern, httputil.NewSingleHostReverseProxy(testrig.Must(url.Parse(pods[i].PortURL("connect")))))
 	}
 	routes.HandleFunc("/favicon.ico", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNoContent) })
 	return pods, publicURL
@@ -114,7 +114,7 @@ func TestLinkSurvivesPreviewsAndIsUsedUpBySuccess(t *testing.T) {
 	f.wantTokenCalls(0)
 	first.get(firstBack).wantPage(200, "bob Example (bob@example.com)")
 	p.me("alice").is("bob")
-	p.awaitLog(`"msg":"grant changed","via":"connect","action":"put","user":"alice"`)
+	p.AwaitLog(`"msg":"grant changed","via":"connect","action":"put","user":"alice"`)
 
 	second.get(secondBack).wantPage(410, "has been used")
 	first.get(link).wantPage(410, "has been used")
@@ -147,7 +147,7 @@ func TestFailedConnectionsExplainThemselvesAndChangeNothing(t *testing.T) {
 
 	f.visitor().get(publicURL+"/callback").wantPage(400, "cannot be finished here")
 	v.get(publicURL+"/connect/GUESSED").wantPage(410, "expired")
-	f.fetch("GET", p.address("connect")+"/metrics", "").wantPage(404, "no such page")
+	f.fetch("GET", p.PortURL("connect")+"/metrics", "").wantPage(404, "no such page")
 	for _, key := range f.redis.Client.Keys(t.Context(), "harvest:connect:*").Val() {
 		if life := f.redis.Client.TTL(t.Context(), key).Val(); life <= 0 || life > 24*time.Hour {
 			t.Errorf("%s lasts %v", key, life)
@@ -230,7 +230,7 @@ func TestConnectPagesFollowThePublicURL(t *testing.T) {
 
 	f.set("PROXY_PUBLIC_URL=https://tools.example/harvest/")
 	f.command(2, "", "connect", "alice", "--return-to", "javascript:alert(1)")
-	pages, path := f.pod().address("connect"), strings.TrimPrefix(f.link("alice"), "https://tools.example/harvest")
+	pages, path := f.pod().PortURL("connect"), strings.TrimPrefix(f.link("alice"), "https://tools.example/harvest")
 	for _, prefix := range []string{"", "/harvest"} {
 		got := f.fetch("GET", pages+prefix+path, "")
 		cookie, err := http.ParseSetCookie(got.header.Get("Set-Cookie"))

@@ -42,6 +42,13 @@ func newFleet(t *testing.T, options standin.Options, startRedis func(testing.TB)
 	if options.V1 {
 		f.whoAmI = "/account/who_am_i"
 	}
+	if options.Unlimited {
+		// Out of reach rather than off, so that pacing goes through the same faults.
+		options.Limit = standin.Limit{Count: 1_000_000, Period: time.Second}
+	}
+	if options.Limit.Count > 0 {
+		environ = append([]string{"PROXY_RATE_LIMIT=" + options.Limit.String()}, environ...)
+	}
 	f.environ = slices.Concat(f.harvest.Environ(), []string{
 		"REDIS_URL=" + f.redis.URL(), "PROXY_LISTEN=127.0.0.1:0", "PROXY_OPS_LISTEN=127.0.0.1:0", "PROXY_CONNECT_LISTEN=127.0.0.1:0",
 		"LOG_LEVEL=debug", "GORACE=atexit_sleep_ms=0",
@@ -58,6 +65,9 @@ func newFleet(t *testing.T, options standin.Options, startRedis func(testing.TB)
 	})
 	return f
 }
+
+// unlimited is for a test that makes more calls than Harvest would take.
+var unlimited = standin.Options{Unlimited: true}
 
 func realRedis(t testing.TB) *testrig.Redis { return testrig.RealRedis(t) }
 
@@ -108,8 +118,13 @@ func (f *fleet) searchOutput() {
 
 func (f *fleet) launch(name, stdin string, environ []string, args ...string) *testrig.Process {
 	f.t.Helper()
-	cmd := exec.Command(program(name), args...)
+	cmd := exec.Command(testrig.Program(name), args...)
 	cmd.Env, cmd.Stdin = slices.Concat(f.environ, environ), strings.NewReader(stdin)
+	return f.start(cmd)
+}
+
+func (f *fleet) start(cmd *exec.Cmd) *testrig.Process {
+	f.t.Helper()
 	p := testrig.Start(f.t, cmd)
 	f.mu.Lock()
 	defer f.mu.Unlock()

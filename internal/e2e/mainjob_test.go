@@ -29,7 +29,7 @@ func TestCallsNeverFailThroughThreeTokenLifetimes(t *testing.T) {
 	const life = 4 * time.Second
 	for name, placement := range placements {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{V1: placement.v1, TokenLife: life}, testrig.AnyRedis, placement.environ...)
+			f := newFleet(t, standin.Options{V1: placement.v1, TokenLife: life, Unlimited: true}, testrig.AnyRedis, placement.environ...)
 			p := f.pod()
 			f.put("alice", f.harvest.Authorize("alice"))
 
@@ -145,7 +145,7 @@ func TestAccountIsLookedUpOnceOrNamedByTheCaller(t *testing.T) {
 }
 
 func TestWarmRequestsMakeNoCallToRedis(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "PROXY_CACHE_TTL=1h", "PROXY_SWEEP_INTERVAL=1h")
+	f := newFleet(t, standin.Options{}, realRedis, "PROXY_CACHE_TTL=1h", "PROXY_SWEEP_INTERVAL=1h", "PROXY_RATE_LIMIT=off")
 	p := f.settledPod()
 	f.plant("alice", fresh)
 	p.me("alice").is("alice")
@@ -251,7 +251,7 @@ func TestSIGTERMFinishesRequestsInFlight(t *testing.T) {
 	g.await()
 	p.awaitMetric("requests_in_flight", 1)
 	p.terminate()
-	p.awaitLog("shutting down")
+	p.AwaitLog("shutting down")
 	g.open()
 	inFlight().is("alice")
 	p.wantExit(0)

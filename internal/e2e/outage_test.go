@@ -89,7 +89,7 @@ func TestShutdownKeepsTryingAnUnsavedGrant(t *testing.T) {
 	var end func()
 	f.unsavedGrant(p, func() { end = refuseWrites(f.redis) })
 	p.terminate()
-	p.awaitLog("shutting down")
+	p.AwaitLog("shutting down")
 	failed := p.metric("store_errors_total")
 	testrig.Eventually(t, "the save is tried again", func() bool { return p.metric("store_errors_total") > failed+1 })
 	end()
@@ -112,7 +112,7 @@ func TestCachedGrantsAreServedThroughAnOutage(t *testing.T) {
 	t.Parallel()
 	for name, begin := range map[string]outage{"frozen": freeze, "crashed": crash} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=1ms")
+			f := newFleet(t, unlimited, realRedis, noSweep, "PROXY_CACHE_TTL=1ms")
 			p := f.settledPod()
 			f.plant("cached", fresh)
 			f.plant("uncached", fresh)
@@ -133,7 +133,7 @@ func TestCachedGrantsAreServedThroughAnOutage(t *testing.T) {
 			f.fetch("GET", p.ops+"/readyz", "").want(200, "ok")
 
 			end()
-			p.awaitLog("Redis is available again")
+			p.AwaitLog("Redis is available again")
 			p.me("uncached").is("uncached")
 			f.redis.Do("DEL", grantKey("cached"))
 			p.me("cached").wantError(401, "not_connected")

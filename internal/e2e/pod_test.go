@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"regexp"
-	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -40,7 +38,7 @@ func (f *fleet) pods(n int) (pods []*pod) {
 func (f *fleet) settledPods(n int) []*pod {
 	f.t.Helper()
 	first := f.pod()
-	first.awaitLog("repair scan finished")
+	first.AwaitLog("repair scan finished")
 	pods := append([]*pod{first}, f.pods(n-1)...)
 	for _, p := range pods {
 		testrig.Eventually(f.t, "the first sweep is over", func() bool { return p.metric("last_sweep_timestamp_seconds") > 0 })
@@ -55,28 +53,7 @@ func (f *fleet) settledPod() *pod {
 
 func (f *fleet) listening(process *testrig.Process) *pod {
 	f.t.Helper()
-	p := &pod{Process: process, f: f}
-	p.awaitLog("listening")
-	p.url, p.ops = p.address("proxy"), p.address("ops")
-	return p
-}
-
-func (p *pod) address(name string) string {
-	return "http://" + regexp.MustCompile(name + `(?:":"|=)([0-9.:]+)`).FindStringSubmatch(p.Output.String())[1]
-}
-
-func (p *pod) awaitLog(text string) {
-	p.f.t.Helper()
-	testrig.Eventually(p.f.t, "the log says "+text, func() bool {
-		exited := p.Exited()
-		if strings.Contains(p.Output.String(), text) {
-			return true
-		}
-		if exited {
-			p.f.t.Fatalf("the proxy exited:\n%s", &p.Output)
-		}
-		return false
-	})
+	return &pod{Process: process, f: f, url: process.PortURL("proxy"), ops: process.PortURL("ops")}
 }
 
 func (p *pod) terminate() { p.Signal(syscall.SIGTERM) }
@@ -88,14 +65,8 @@ func (p *pod) wantExit(want int) {
 	}
 }
 
-// metric adds up the series that start with the name, which may include labels.
-func (p *pod) metric(name string) (sum float64) {
-	for line := range strings.Lines(p.f.fetch("GET", p.ops+"/metrics", "").body) {
-		if strings.HasPrefix(line, "harvest_proxy_"+name) {
-			sum += testrig.Must(strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64))
-		}
-	}
-	return sum
+func (p *pod) metric(name string) float64 {
+	return testrig.Sum(p.f.fetch("GET", p.ops+"/metrics", "").body, "harvest_proxy_"+name)
 }
 
 func (p *pod) awaitMetric(name string, want float64) {
@@ -126,7 +97,9 @@ func (f *fleet) fetchWith(ctx context.Context, client *http.Client, method, url,
 	req := testrig.Must(http.NewRequestWithContext(ctx, method, url, strings.NewReader(body)))
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
-		req.Header.Add(name, value)
+		if req.Header.Add(name, value); name == "Host" {
+			req.Host = value
+		}
 	}
 	res, err := client.Do(req)
 	if err != nil {

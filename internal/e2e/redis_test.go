@@ -28,7 +28,7 @@ func (f *fleet) exercise() {
 		f.t.Errorf("rekey printed %s", out)
 	}
 	p := f.pod()
-	p.awaitLog(fmt.Sprintf(`"msg":"repair scan finished","grants":%d`, users))
+	p.AwaitLog(fmt.Sprintf(`"msg":"repair scan finished","grants":%d`, users))
 	p.awaitMetric(`grants{state="active"}`, users)
 	testrig.Eventually(f.t, "the sweep has refreshed", func() bool { return p.metric(`refreshes_total{result="success"`) >= users })
 	for i := range users {
@@ -59,7 +59,7 @@ func (f *fleet) exercise() {
 	f.environ = environ
 }
 
-var shortLived = standin.Options{TokenLife: 4 * time.Second}
+var shortLived = standin.Options{TokenLife: 4 * time.Second, Unlimited: true}
 
 func TestRedisWithAPassword(t *testing.T) {
 	f := newFleet(t, shortLived, realRedis)
@@ -79,6 +79,9 @@ func TestRedisWithTheDocumentedLeastACL(t *testing.T) {
 	testrig.Replica(t, f.redis)
 	f.set("REDIS_URL=redis://harvest-proxy:"+password+"@"+f.redis.Addr+"/3", "REDIS_WAIT_REPLICAS=1")
 	f.exercise()
+	f.throttleOnce(429, 1)
+	p := f.pod("PROXY_RATE_LIMIT=1/1s")
+	burst([]*pod{p}, 2, func(p *pod) { p.me("user0").is("user0") })
 	if denied := testrig.Must(f.redis.Client.ACLLog(t.Context(), 10).Result()); len(denied) > 0 {
 		t.Errorf("Redis denied %s", denied[0].Object)
 	}
@@ -92,7 +95,7 @@ func TestRedisOverTLSWithAPrivateCA(t *testing.T) {
 	}, "REDIS_URL=rediss://127.0.0.1:"+port)
 	untrusting := f.pod()
 	untrusting.me("user0").wantError(503, "store_unavailable")
-	untrusting.awaitLog("certificate")
+	untrusting.AwaitLog("certificate")
 	f.set("REDIS_CA_FILE=" + ca)
 	f.exercise()
 }

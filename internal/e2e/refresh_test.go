@@ -22,7 +22,7 @@ func TestCrowdOverThreePodsCausesOneTokenCall(t *testing.T) {
 	t.Parallel()
 	for _, delay := range []time.Duration{0, 5 * time.Second} {
 		t.Run(fmt.Sprint("token call takes ", delay), func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis, noSweep)
+			f := newFleet(t, unlimited, realRedis, noSweep)
 			pods := f.settledPods(3)
 			f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 				time.Sleep(delay)
@@ -69,7 +69,7 @@ func TestRefreshIsSavedAfterSIGTERM(t *testing.T) {
 	p.me("alice").is("alice")
 	g.await()
 	p.terminate()
-	p.awaitLog("shutting down")
+	p.AwaitLog("shutting down")
 	g.open()
 	p.wantExit(0)
 	if !f.harvest.RefreshTokenLives(f.stored("alice").RefreshToken) {
@@ -128,7 +128,7 @@ func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis, noSweep)
+			f := newFleet(t, unlimited, realRedis, noSweep)
 			pods := f.settledPods(3)
 			f.harvest.InterceptTokenCalls(failure)
 			f.plant("valid", due)
@@ -149,7 +149,7 @@ func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
 }
 
 func TestInvalidGrantMarksUntilANewGrantIsWritten(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
+	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
 	pods := f.pods(3)
 	old := f.plainRecord("alice", due)
 	f.harvest.Revoke(old.RefreshToken)
@@ -213,7 +213,7 @@ func TestLargeUploadIsNotKilledByTheRefreshThatItStarts(t *testing.T) {
 }
 
 func TestIncurable401IsPassedOnWithOneForcedRefreshPerHalfMinute(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+	f := newFleet(t, unlimited, realRedis)
 	pods := f.pods(3)
 	f.plant("alice", fresh)
 	wrongAccount := func(p *pod) { p.get("/u/alice"+f.whoAmI, "Harvest-Account-Id: 999").want(401, "invalid_token") }

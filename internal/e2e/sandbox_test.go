@@ -27,7 +27,7 @@ func TestSandboxServesAliceAndRefreshesByItself(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t, standin.Options{V1: placement.v1}, testrig.AnyRedis, placement.environ...)
 			sandbox := f.listening(f.launch("harvest-sandbox", "", nil))
-			sandbox.awaitLog("grant refreshed")
+			sandbox.AwaitLog("grant refreshed")
 			if got := curlLine(t, sandbox); !strings.Contains(got, "alice@example.com") {
 				t.Errorf("curl printed %s", got)
 			}
@@ -53,7 +53,7 @@ func TestLiveSandboxCallsTheConfiguredHarvest(t *testing.T) {
 
 func TestSidecarLinksNoStandIn(t *testing.T) {
 	t.Parallel()
-	for _, module := range testrig.Must(buildinfo.ReadFile(program("harvest-proxy"))).Deps {
+	for _, module := range testrig.Must(buildinfo.ReadFile(testrig.Program("harvest-proxy"))).Deps {
 		if strings.Contains(module.Path, "miniredis") {
 			t.Errorf("the sidecar links %s", module.Path)
 		}

@@ -14,7 +14,7 @@ func (f *fleet) newKey() string {
 	f.t.Helper()
 	for {
 		// Not through command: here alone, a secret is the output.
-		key := strings.TrimSpace(string(testrig.Must(exec.Command(program("harvest-proxy"), "keygen").Output())))
+		key := strings.TrimSpace(string(testrig.Must(exec.Command(testrig.Program("harvest-proxy"), "keygen").Output())))
 		if alphanumerics.MatchString(key) {
 			return f.secret(key)
 		}

@@ -3,6 +3,7 @@
 package harvest
 
 import (
+	"net/http"
 	"strings"
 	"time"
 )
@@ -34,6 +35,12 @@ type Dialect struct {
 	TokenInQuery bool
 	// NeedsFormat means that every request must state Accept and Content-Type.
 	NeedsFormat bool
+	// ThrottleStatus, with a Retry-After, says that the rate limit was passed.
+	ThrottleStatus int
+	// Reports are the segments that mark a path as under the limit for reports.
+	Reports []string
+	// WritingGet are the segments that mark a path at which a GET changes something.
+	WritingGet []string
 }
 
 // NeedsAccount reports whether every request must name an account.
@@ -51,24 +58,29 @@ func (d Dialect) CutPrefix(path string) (prefix, rest string) {
 
 var dialects = []Dialect{
 	{
-		Name:          "v1",
-		AuthOrigin:    APIOrigin,
-		TokenPath:     "/oauth2/token",
-		WhoAmIPath:    "/account/who_am_i",
-		CompanyDomain: "harvestapp.com",
-		TokenLife:     18 * time.Hour,
-		TokenInQuery:  true,
-		NeedsFormat:   true,
+		Name:           "v1",
+		AuthOrigin:     APIOrigin,
+		TokenPath:      "/oauth2/token",
+		WhoAmIPath:     "/account/who_am_i",
+		CompanyDomain:  "harvestapp.com",
+		TokenLife:      18 * time.Hour,
+		TokenInQuery:   true,
+		NeedsFormat:    true,
+		ThrottleStatus: http.StatusServiceUnavailable,
+		// It starts or stops the timer.
+		WritingGet: []string{"daily", "timer"},
 	},
 	{
-		Name:         "v2",
-		AuthOrigin:   "https://id.getharvest.com",
-		TokenPath:    "/api/v2/oauth2/token",
-		AccountsPath: "/api/v2/accounts",
-		WhoAmIPath:   "/v2/users/me",
-		PKCE:         true,
-		PathPrefixes: []string{"/v2", "/api/v2"},
-		TokenLife:    14 * 24 * time.Hour,
+		Name:           "v2",
+		AuthOrigin:     "https://id.getharvest.com",
+		TokenPath:      "/api/v2/oauth2/token",
+		AccountsPath:   "/api/v2/accounts",
+		WhoAmIPath:     "/v2/users/me",
+		PKCE:           true,
+		PathPrefixes:   []string{"/v2", "/api/v2"},
+		TokenLife:      14 * 24 * time.Hour,
+		ThrottleStatus: http.StatusTooManyRequests,
+		Reports:        []string{"reports"},
 	},
 }
 

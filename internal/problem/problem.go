@@ -21,10 +21,12 @@ const (
 	ReauthorizationRequired Code = "reauthorization_required"
 	Forbidden               Code = "forbidden"
 	TooLarge                Code = "too_large"
+	RateLimited             Code = "rate_limited"
 	GrantUnreadable         Code = "grant_unreadable"
 	RefreshFailed           Code = "refresh_failed"
 	UpstreamUnreachable     Code = "upstream_unreachable"
 	StoreUnavailable        Code = "store_unavailable"
+	Overloaded              Code = "overloaded"
 	UpstreamTimeout         Code = "upstream_timeout"
 )
 
@@ -35,7 +37,7 @@ type Error struct {
 	Message string
 	// Cause is for the log alone. It may be nil, and holds no secret.
 	Cause error
-	// RetryAfter is how long the caller should wait. Zero gives no advice.
+	// RetryAfter is how long the caller should wait. With a 429 or a 503, zero means a second.
 	RetryAfter time.Duration
 }
 

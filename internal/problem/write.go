@@ -23,10 +23,12 @@ var answers = map[Code]struct {
 	ReauthorizationRequired: {http.StatusUnauthorized, "http_request_denied"},
 	Forbidden:               {http.StatusForbidden, "http_request_denied"},
 	TooLarge:                {http.StatusRequestEntityTooLarge, "http_request_error"},
+	RateLimited:             {http.StatusTooManyRequests, "http_request_denied"},
 	GrantUnreadable:         {http.StatusInternalServerError, "proxy_internal_error"},
 	RefreshFailed:           {http.StatusBadGateway, "proxy_internal_response"},
 	UpstreamUnreachable:     {http.StatusBadGateway, "destination_unavailable"},
 	StoreUnavailable:        {http.StatusServiceUnavailable, "proxy_internal_error"},
+	Overloaded:              {http.StatusServiceUnavailable, "proxy_internal_response"},
 	UpstreamTimeout:         {http.StatusGatewayTimeout, "http_response_timeout"},
 }
 
@@ -41,19 +43,26 @@ func (e *Error) Write(w http.ResponseWriter) { e.WriteStatus(w, e.Code.Status())
 
 // WriteStatus is Write with another status than the code's own.
 func (e *Error) WriteStatus(w http.ResponseWriter, status int) {
-	h := w.Header()
+	body := e.Render(w.Header())
+	w.WriteHeader(status)
+	// A failed write means that the caller has gone: nobody is left to tell.
+	_, _ = w.Write(body)
+}
+
+// Render sets e's headers in h, and returns its body.
+func (e *Error) Render(h http.Header) []byte {
 	h.Set("Content-Type", "application/json")
 	h.Set("Cache-Control", "no-store")
 	h.Set("X-Content-Type-Options", "nosniff")
 	h.Set("Proxy-Status", "harvest-proxy; error="+answers[e.Code].errorType+`; details="`+string(e.Code)+`"`)
-	if e.RetryAfter > 0 {
+	if status := e.Code.Status(); e.RetryAfter > 0 || status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
 		seconds := (e.RetryAfter + time.Second - 1) / time.Second
-		h.Set("Retry-After", strconv.Itoa(int(seconds)))
+		h.Set("Retry-After", strconv.Itoa(max(1, int(seconds))))
 	}
-	w.WriteHeader(status)
-	// A failed write means that the caller has gone: nobody is left to tell.
-	_ = json.NewEncoder(w).Encode(struct {
+	// Two strings cannot make it fail.
+	body, _ := json.Marshal(struct {
 		Error   Code   `json:"error"`
 		Message string `json:"message"`
 	}{e.Code, e.Message})
+	return append(body, '\n')
 }

@@ -22,14 +22,13 @@ func (s *Settings) check(bad InvalidError) {
 	bad.require(!strings.ContainsAny(s.KeyPrefix, "{}"), "REDIS_KEY_PREFIX", "must hold no braces, which Redis Cluster reads as a hash tag")
 	s.redisOptions(bad)
 
-	bad.require(s.AllowRemote || s.Listen.Loopback(), "PROXY_LISTEN",
-		"must be on loopback, since whoever reaches it can act as any user; to leave it, set PROXY_ALLOW_REMOTE=true")
+	s.checkGuards(bad)
 	bad.require(s.DefaultUser == "" || username.Valid(s.DefaultUser), "PROXY_DEFAULT_USER", "must be "+username.Rule)
 	s.keys(bad)
 	s.checkOperating(bad)
 
 	for name, d := range map[string]time.Duration{
-		"PROXY_REFRESH_AHEAD": s.RefreshAhead, "PROXY_CACHE_TTL": s.CacheTTL, "PROXY_DRAIN_DELAY": s.DrainDelay,
+		"PROXY_REFRESH_AHEAD": s.RefreshAhead, "PROXY_CACHE_TTL": s.CacheTTL, "PROXY_DRAIN_DELAY": s.DrainDelay, "PROXY_MAX_WAIT": s.MaxWait,
 	} {
 		bad.require(d >= 0, name, "must not be negative")
 	}
@@ -39,6 +38,20 @@ func (s *Settings) check(bad InvalidError) {
 		bad.require(d > 0, name, "must be longer than zero")
 	}
 	bad.require(s.LogFormat == "json" || s.LogFormat == "text", "LOG_FORMAT", "must be json or text")
+}
+
+var (
+	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?$`)
+	pathPattern = regexp.MustCompile(`^(/[A-Za-z0-9_~@-][A-Za-z0-9_~@.-]*)*/?$`)
+)
+
+func (s *Settings) checkGuards(bad InvalidError) {
+	bad.require(s.AllowRemote || s.Listen.Loopback(), "PROXY_LISTEN",
+		"must be on loopback, since whoever reaches it can act as any user; to leave it, set PROXY_ALLOW_REMOTE=true")
+	bad.require(s.AllowedHosts.every(hostPattern.MatchString), "PROXY_ALLOWED_HOSTS", "must be host names, with no scheme, port or wildcard")
+	bad.require(s.AllowedUsers.every(username.Valid), "PROXY_ALLOWED_USERS", "must be names of "+username.Rule)
+	bad.require(s.AllowedPaths.every(pathPattern.MatchString), "PROXY_ALLOWED_PATHS",
+		"must be the starts of Harvest's paths, such as /v2/time_entries, with no wildcard, escape or query")
 }
 
 const shortestAdminToken = 24

@@ -5,6 +5,7 @@ import (
 	"log/slog"
 	"time"
 
+	"harvest-proxy/internal/pacing"
 	"harvest-proxy/internal/secret"
 )
 
@@ -38,7 +39,6 @@ type Settings struct {
 	WebhookSecret secret.Value `env:"PROXY_WEBHOOK_SECRET"`
 
 	DefaultUser     string        `env:"PROXY_DEFAULT_USER"`
-	AllowRemote     bool          `env:"PROXY_ALLOW_REMOTE" want:"true or false"`
 	EncryptionKeys  secret.Value  `env:"PROXY_ENCRYPTION_KEYS"`
 	RefreshAhead    time.Duration `env:"PROXY_REFRESH_AHEAD" envDefault:"4h" want:"a duration such as 4h"`
 	SweepInterval   time.Duration `env:"PROXY_SWEEP_INTERVAL" envDefault:"30s" want:"a duration such as 30s"`
@@ -46,6 +46,16 @@ type Settings struct {
 	UpstreamTimeout time.Duration `env:"PROXY_UPSTREAM_TIMEOUT" envDefault:"60s" want:"a duration such as 60s"`
 	DrainDelay      time.Duration `env:"PROXY_DRAIN_DELAY" envDefault:"0s" want:"a duration such as 5s"`
 	ShutdownTimeout time.Duration `env:"PROXY_SHUTDOWN_TIMEOUT" envDefault:"25s" want:"a duration such as 25s"`
+
+	RateLimit        pacing.Limit  `env:"PROXY_RATE_LIMIT" envDefault:"100/15s" want:"a count and a period of up to 24h, such as 100/15s, or off"`
+	ReportsRateLimit pacing.Limit  `env:"PROXY_REPORTS_RATE_LIMIT" envDefault:"100/15m" want:"a count and a period of up to 24h, such as 100/15m, or off"`
+	MaxWait          time.Duration `env:"PROXY_MAX_WAIT" envDefault:"20s" want:"a duration such as 20s"`
+
+	AllowRemote  bool `env:"PROXY_ALLOW_REMOTE" want:"true or false"`
+	AllowedHosts List `env:"PROXY_ALLOWED_HOSTS" want:"host names with commas between"`
+	AllowedUsers List `env:"PROXY_ALLOWED_USERS" want:"user names with commas between"`
+	AllowedPaths List `env:"PROXY_ALLOWED_PATHS" want:"paths with commas between"`
+	ReadOnly     bool `env:"PROXY_READ_ONLY" want:"true or false"`
 
 	LogLevel  slog.Level `env:"LOG_LEVEL" envDefault:"info" want:"debug, info, warn or error"`
 	LogFormat string     `env:"LOG_FORMAT" envDefault:"json"`

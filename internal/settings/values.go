@@ -5,8 +5,10 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
+	"unicode"
 
 	"harvest-proxy/internal/harvest"
 )
@@ -24,6 +26,22 @@ func (d *Dialect) UnmarshalText(text []byte) error {
 		return errMalformed
 	}
 	return nil
+}
+
+// A List is entries with commas between. It is nil only if it was not set, so
+// that a slip cannot turn a list of what is allowed into "everything".
+type List []string
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *List) UnmarshalText(text []byte) error {
+	if *l = strings.FieldsFunc(string(text), func(r rune) bool { return r == ',' || unicode.IsSpace(r) }); len(*l) == 0 {
+		return errMalformed
+	}
+	return nil
+}
+
+func (l List) every(valid func(string) bool) bool {
+	return !slices.ContainsFunc(l, func(entry string) bool { return !valid(entry) })
 }
 
 // An Origin is a scheme and host that it is safe to send a secret to.

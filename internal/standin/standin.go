@@ -19,6 +19,10 @@ type Options struct {
 	V1 bool
 	// TokenLife is how long an access token lasts. Zero is the dialect's own.
 	TokenLife time.Duration
+	// Limit and ReportsLimit are Harvest's own if zero. Unlimited lifts both, for
+	// a test that needs more calls than Harvest would take.
+	Limit, ReportsLimit Limit
+	Unlimited           bool
 
 	// NoNewRefreshToken leaves the refresh token out of a refresh's reply, and alive.
 	NoNewRefreshToken bool
@@ -30,6 +34,8 @@ type Options struct {
 	LinksOmitToken bool
 	// PKCEOptional lets a v2 code be asked for without a challenge.
 	PKCEOptional bool
+	// LimitPerToken counts each token's calls apart, not each account's.
+	LimitPerToken bool
 }
 
 // An Interceptor stands before the stand-in, to delay, spoil or watch its answers.
@@ -52,6 +58,8 @@ type Harvest struct {
 	tokenCalls                 int
 	apiCalls                   int
 	accountLookups             int
+	throttled                  int
+	tallies                    map[string]*tally
 	codes                      map[string]*code
 	login                      *person
 	entries                    []entry
@@ -70,6 +78,7 @@ func Start(options Options) *Harvest {
 	h := &Harvest{
 		options:       options,
 		secrets:       map[string]string{},
+		tallies:       map[string]*tally{},
 		codes:         map[string]*code{},
 		login:         &person{"bob", []Account{DefaultAccount}},
 		accessTokens:  map[string]*accessToken{},

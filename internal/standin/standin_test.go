@@ -2,6 +2,7 @@ package standin
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
@@ -74,6 +75,28 @@ func TestEachSwitchSoftensOnePartOfARefresh(t *testing.T) {
 		again, _ := refresh(h, old.RefreshToken, h.ClientSecret)
 		if got.OldRefreshTokenLives = again == 200 && next.RefreshToken != ""; got != options {
 			t.Errorf("%+v behaves as %+v", options, got)
+		}
+	}
+}
+
+func TestLimitIsPerAccountUnlessSwitchedToPerToken(t *testing.T) {
+	one := Limit{1, time.Hour}
+	for options, want := range map[Options]string{
+		{Limit: one}:                      "[200 429 429]",
+		{ReportsLimit: one}:               "[200 429 429]",
+		{Limit: one, LimitPerToken: true}: "[200 429 200]",
+		{Limit: one, Unlimited: true}:     "[200 200 200]",
+		{Limit: one, V1: true}:            "[404 503 503]",
+	} {
+		h := start(t, options)
+		a, b := h.Authorize("a"), h.Authorize("b")
+		var statuses []int
+		for _, tokens := range []Tokens{a, a, b} {
+			statuses = append(statuses, statusOf(t, h.APIURL+"/v2/reports/time/projects?account_id=123456",
+				"Authorization", "Bearer "+tokens.AccessToken, "Accept", "application/json", "Content-Type", "application/json"))
+		}
+		if fmt.Sprint(statuses) != want {
+			t.Errorf("%+v: got %v, want %s", options, statuses, want)
 		}
 	}
 }

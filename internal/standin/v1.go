@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"net/http"
+	"strconv"
 	"strings"
 )
 
@@ -42,6 +43,7 @@ func (h *Harvest) v1() http.Handler {
 			writeInvalidToken(w)
 		case !jsonOrXML(r.Header.Get("Accept")), !jsonOrXML(contentType) && !strings.HasPrefix(contentType, "multipart/"):
 			writeMessage(w, http.StatusNotAcceptable, "Accept and Content-Type must be JSON or XML.")
+		case h.throttle(w, r, strconv.FormatInt(p.accounts[0].ID, 10)):
 		default:
 			http.SetCookie(w, &http.Cookie{Name: "_harvest_sess", Value: rand.Text(), HttpOnly: true})
 			routes.ServeHTTP(w, withPerson(r, p))

@@ -24,6 +24,9 @@ func (h *Harvest) v2() http.Handler {
 			}
 		})
 		routes.HandleFunc("POST "+root+"/expenses", uploadReceipt)
+		routes.HandleFunc("GET "+root+"/reports/time/projects", func(w http.ResponseWriter, _ *http.Request) {
+			writeJSON(w, http.StatusOK, map[string][]entry{"results": h.allEntries()[:1]})
+		})
 	}
 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -35,6 +38,7 @@ func (h *Harvest) v2() http.Handler {
 			return a.Product == "harvest" && strconv.FormatInt(a.ID, 10) == account
 		}):
 			writeInvalidToken(w)
+		case h.throttle(w, r, account):
 		default:
 			routes.ServeHTTP(w, withPerson(r, p))
 		}

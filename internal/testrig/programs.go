@@ -1,0 +1,63 @@
+package testrig
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+var binDir string
+
+// RunWithPrograms is a TestMain for tests that run the built programs.
+func RunWithPrograms(m *testing.M, buildFlags ...string) {
+	binDir = Must(os.MkdirTemp("", "harvest-proxy-programs"))
+	build := exec.Command("go", append(append([]string{"build", "-o", binDir}, buildFlags...), "harvest-proxy/cmd/...")...)
+	code := 1
+	if out, err := build.CombinedOutput(); err != nil {
+		fmt.Fprintf(os.Stderr, "building the programs: %v\n%s", err, out)
+	} else {
+		code = m.Run()
+	}
+	_ = os.RemoveAll(binDir)
+	os.Exit(code)
+}
+
+// Program returns the path of one of the programs in cmd.
+func Program(name string) string { return filepath.Join(binDir, name) }
+
+// AwaitLog waits until the process, which must keep running, has printed text.
+func (p *Process) AwaitLog(text string) {
+	p.t.Helper()
+	Eventually(p.t, "the log says "+text, func() bool {
+		exited := p.Exited()
+		if strings.Contains(p.Output.String(), text) {
+			return true
+		}
+		if exited {
+			p.t.Fatalf("%s exited:\n%s", p.cmd.Path, &p.Output)
+		}
+		return false
+	})
+}
+
+// PortURL waits until a proxy listens, and returns the URL of its port "proxy", "ops" or "connect".
+func (p *Process) PortURL(name string) string {
+	p.t.Helper()
+	p.AwaitLog("listening")
+	return "http://" + regexp.MustCompile(name + `(?:":"|=)([0-9.:]+)`).FindStringSubmatch(p.Output.String())[1]
+}
+
+// Sum adds up the series on a metrics page that start with name, which may include labels.
+func Sum(page, name string) (sum float64) {
+	for line := range strings.Lines(page) {
+		if strings.HasPrefix(line, name) {
+			sum += Must(strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64))
+		}
+	}
+	return sum
+}

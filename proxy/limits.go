@@ -1,0 +1,46 @@
+package proxy
+
+import (
+	"time"
+
+	"harvest-proxy/internal/problem"
+)
+
+const (
+	maxBody = 64 << 20
+	// maxReplay is the largest body that is kept so that it can be sent again.
+	maxReplay = 1 << 20
+)
+
+// limits are those that tests shrink.
+type limits struct {
+	requests    int64 // in flight or waiting
+	keptBodies  int64 // bytes, over all requests
+	bodySilence time.Duration
+	bodyTime    time.Duration
+}
+
+var defaultLimits = limits{requests: 1024, keptBodies: 32 << 20, bodySilence: 15 * time.Second, bodyTime: 2 * time.Minute}
+
+var (
+	errBodyTooLarge = problem.New(problem.TooLarge, "The request's body is over 64 MiB. Send a smaller one.")
+	errBodyTooSlow  = problem.New(problem.TooLarge,
+		"The request's body stalled for 15 seconds, or took over two minutes. Have it ready before sending the request.")
+	errTooMany = problem.New(problem.Overloaded, "The proxy has too many requests in flight. Send fewer at a time, and try again shortly.")
+	errNoRoom  = problem.New(problem.Overloaded, "The proxy holds too many request bodies. Send fewer at a time, and try again shortly.")
+)
+
+// admit counts the request as in flight, until release.
+func (c *call) admit() error {
+	if c.inFlight.Add(1) > c.limits.requests {
+		return errTooMany
+	}
+	return nil
+}
+
+func (c *call) release() {
+	c.inFlight.Add(-1)
+	if kept := cap(c.body.head); kept > 0 {
+		c.bodyRoom.Release(int64(kept))
+	}
+}

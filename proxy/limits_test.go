@@ -1,0 +1,93 @@
+package proxy
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/testrig"
+)
+
+func swallow(_ http.ResponseWriter, req *http.Request) { _, _ = io.Copy(io.Discard, req.Body) }
+
+// hold is an upstream that answers no call to /held until the caller leaves.
+func hold(w http.ResponseWriter, req *http.Request) {
+	if swallow(w, req); req.URL.Path == "/held" {
+		<-req.Context().Done()
+	}
+}
+
+func TestBodyOverTheLimitIsTooLarge(t *testing.T) {
+	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {
+		if n, err := io.Copy(io.Discard, req.Body); err == nil && n != maxBody {
+			t.Errorf("Harvest took %d bytes for a whole body", n)
+		}
+	})
+	if got := r.do("POST /u/a/v2/x", fmt.Sprint("Content-Length: ", maxBody+1)); !got.isError(413, "too_large") || r.calls.Load() > 0 {
+		t.Errorf("got %d %s", got.status, got.body)
+	}
+	for size, want := range map[int]int{maxBody: 200, maxBody + 1: 413} {
+		conn := r.open("POST /u/a/v2/x", "Transfer-Encoding: chunked")
+		fmt.Fprintf(conn, "%x\r\n%s\r\n0\r\n\r\n", size, make([]byte, size))
+		if got := readReply(conn, "POST"); got.status != want {
+			t.Errorf("%d bytes: got %d %s", size, got.status, got.body)
+		}
+	}
+}
+
+func TestSlowBodyIsCutOff(t *testing.T) {
+	stalled, trickled := defaultLimits, defaultLimits
+	stalled.bodySilence, trickled.bodyTime = 50*time.Millisecond, 50*time.Millisecond
+	for _, limits := range []limits{stalled, trickled} {
+		r := newLimitedRig(t, limits, swallow)
+		for _, length := range []int{maxReplay, maxReplay + 1} {
+			conn := r.open("POST /u/a/v2/x", fmt.Sprint("Content-Length: ", length))
+			go func() {
+				for tick := time.Tick(5 * time.Millisecond); limits == trickled; <-tick {
+					if _, err := fmt.Fprint(conn, "x"); err != nil {
+						return
+					}
+				}
+			}()
+			if got := readReply(conn, "POST"); !got.isError(413, "too_large") {
+				t.Errorf("%+v, %d bytes: got %d %s", limits, length, got.status, got.body)
+			}
+		}
+	}
+}
+
+func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
+	brief := defaultLimits
+	brief.bodySilence = 200 * time.Millisecond
+	r := newLimitedRig(t, brief, func(w http.ResponseWriter, req *http.Request) {
+		swallow(w, req)
+		<-time.After(2 * brief.bodySilence)
+	})
+	for _, size := range []int{1, maxReplay + 1} {
+		if got := r.post("/u/a/v2/x", strings.NewReader(strings.Repeat("b", size))); got.status != 200 {
+			t.Errorf("%d bytes: got %d %s", size, got.status, got.body)
+		}
+	}
+}
+
+func TestProxyIsOverloadedOnlyWhileItIsFull(t *testing.T) {
+	few, small := defaultLimits, defaultLimits
+	few.requests, small.keptBodies = 1, 1500
+	body := strings.Repeat("b", 1000)
+	for _, limits := range []limits{few, small} {
+		r := newLimitedRig(t, limits, hold)
+		held := r.open("POST /u/a/held", "Content-Length: 1000")
+		fmt.Fprint(held, body)
+		testrig.Eventually(t, "the first request is at Harvest", func() bool { return r.calls.Load() == 1 })
+		if got := r.post("/u/a/x", strings.NewReader(body)); !got.isError(503, "overloaded") || got.header.Get("Retry-After") != "1" {
+			t.Errorf("%+v: got %d %s", limits, got.status, got.body)
+		}
+		_ = held.Close()
+		for range 3 {
+			testrig.Eventually(t, "there is room again", func() bool { return r.post("/u/a/x", strings.NewReader(body)).status == 200 })
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package proxy
+
+import (
+	"cmp"
+	"net/http"
+	"strconv"
+	"time"
+)
+
+const (
+	// assumedPause is for a 429 that does not say how long.
+	assumedPause = 5 * time.Second
+	// longestPause keeps one wrong header from shutting an account out for good.
+	longestPause = time.Hour
+)
+
+// payer names whose rate limit the request counts against.
+func (c *call) payer() string {
+	if account := cmp.Or(c.account, c.grantAccount); account != "" {
+		return "account:" + account
+	}
+	return "user:" + c.user
+}
+
+// awaitSlot waits for the request's turn to be sent.
+func (c *call) awaitSlot() error {
+	if c.Pacer == nil {
+		return nil
+	}
+	waited, err := c.Pacer.Wait(c.in.Context(), c.payer(), c.isReport(), c.waited)
+	c.waited, c.excused = c.waited+waited, c.excused+waited
+	c.Metrics.RateLimitWait.Observe(waited.Seconds())
+	if err != nil || waited == 0 {
+		return err
+	}
+	// The grant may have been refreshed or deleted meanwhile.
+	return c.authorize()
+}
+
+// pauseIfThrottled reports whether res says that the limit was passed, and the
+// fleet now pauses for it.
+func (c *call) pauseIfThrottled(res *http.Response) bool {
+	pause, stated := retryAfter(res.Header)
+	if res.StatusCode != http.StatusTooManyRequests && (res.StatusCode != c.dialect.ThrottleStatus || !stated) {
+		return false
+	}
+	c.Metrics.UpstreamThrottled.Inc()
+	return c.Pacer != nil && c.Pacer.Pause(c.payer(), c.isReport(), min(max(pause, time.Second), longestPause))
+}
+
+func retryAfter(h http.Header) (pause time.Duration, stated bool) {
+	value := h.Get("Retry-After")
+	if value == "" {
+		return assumedPause, false
+	}
+	if seconds, err := strconv.ParseFloat(value, 64); err == nil && seconds >= 0 {
+		return time.Duration(min(seconds, longestPause.Seconds()) * float64(time.Second)), true
+	}
+	until, err := http.ParseTime(value)
+	if err != nil {
+		return assumedPause, false
+	}
+	// Harvest's clock need not agree with the pod's.
+	if now, err := http.ParseTime(h.Get("Date")); err == nil {
+		return until.Sub(now), true
+	}
+	return time.Until(until), true
+}

@@ -1,0 +1,112 @@
+package proxy
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/testrig"
+)
+
+// fakePacer writes down what it is asked. A pause is one wait, if it fits in a minute.
+type fakePacer struct {
+	log    testrig.Buffer
+	paused time.Duration
+	// queue, if set, holds each request until it is closed.
+	queue chan struct{}
+}
+
+func (p *fakePacer) use(cfg *Config) { cfg.Pacer = p }
+
+func (p *fakePacer) Wait(_ context.Context, payer string, report bool, before time.Duration) (waited time.Duration, err error) {
+	fmt.Fprintf(&p.log, "wait %s %v; ", payer, report)
+	if p.queue != nil {
+		<-p.queue
+		return time.Second, nil
+	}
+	if waited, p.paused = p.paused, 0; before+waited > time.Minute {
+		return 0, problem.New(problem.RateLimited, "No slot.")
+	}
+	return waited, nil
+}
+
+func (p *fakePacer) Pause(_ string, report bool, d time.Duration) bool {
+	fmt.Fprintf(&p.log, "pause %v %v; ", report, d)
+	p.paused = d
+	return true
+}
+
+func TestThrottlingIsKnownByStatusAndHeader(t *testing.T) {
+	const wait, date = "wait account:42 false; ", "Mon, 04 Jan 2027 10:00:0"
+	for _, c := range []struct {
+		dialect    func(*Config)
+		status     int
+		retryAfter string
+		want       string
+	}{
+		{inQuery, 429, "7", "200 " + wait + "pause false 7s; " + wait},
+		{inQuery, 429, "0", "200 " + wait + "pause false 1s; " + wait},
+		{inQuery, 429, "", "200 " + wait + "pause false 5s; " + wait},
+		{inQuery, 429, date + "9 GMT", "200 " + wait + "pause false 9s; " + wait},
+		{inQuery, 429, "1e99", "429 " + wait + "pause false 1h0m0s; " + wait},
+		{inQuery, 503, "7", "503 " + wait},
+		{inQuery, 401, "", "200 " + wait + wait},
+		{v1, 503, "7", "200 " + wait + "pause false 7s; " + wait},
+		{v1, 429, "7", "200 " + wait + "pause false 7s; " + wait},
+		{v1, 503, "", "503 " + wait},
+	} {
+		var pacer fakePacer
+		var r *rig
+		r = newRig(t, func(w http.ResponseWriter, req *http.Request) {
+			if body := testrig.Must(io.ReadAll(req.Body)); string(body) != "{}" {
+				t.Errorf("the body is %q", body)
+			}
+			if r.calls.Load() == 1 {
+				w.Header().Set("Date", date+"0 GMT")
+				w.Header().Set("Retry-After", c.retryAfter)
+				w.WriteHeader(c.status)
+			}
+		}, c.dialect, pacer.use)
+		got := r.post("/u/a/v2/x", strings.NewReader("{}"))
+		if story := fmt.Sprint(got.status, " ", &pacer.log); story != c.want || got.header.Get("Proxy-Status") != "" {
+			t.Errorf("%d with %q:\ngot  %s\nwant %s", c.status, c.retryAfter, story, c.want)
+		}
+	}
+}
+
+func TestThrottlingIsPassedOnWhenTheRequestCannotWaitOrBeReplayed(t *testing.T) {
+	for size, wantCalls := range map[int]int64{1: 3, maxReplay + 1: 1} {
+		var pacer fakePacer
+		r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+			swallow(w, req)
+			w.Header().Set("Retry-After", "25")
+			http.Error(w, "Slow down.", http.StatusTooManyRequests)
+		}, pacer.use)
+		got := r.post("/u/a/api/v2/reports/time?account_id=7", strings.NewReader(strings.Repeat("b", size)))
+		if got.status != 429 || got.body != "Slow down.\n" || r.calls.Load() != wantCalls ||
+			!strings.HasPrefix(pacer.log.String(), "wait account:7 true; pause true 25s; ") {
+			t.Errorf("%d bytes: got %d %q after %d calls: %s", size, got.status, got.body, r.calls.Load(), &pacer.log)
+		}
+	}
+}
+
+func TestStreamedBodyOfACallerThatLeftTheQueueNeverArrivesWhole(t *testing.T) {
+	pacer, ended := fakePacer{queue: make(chan struct{})}, make(chan error, 1)
+	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {
+		_, err := io.Copy(io.Discard, req.Body)
+		ended <- err
+	}, pacer.use)
+	conn := r.open("POST /u/a/v2/x", "Transfer-Encoding: chunked")
+	// The proxy has not read to the end, so it cannot see the hang-up behind it.
+	fmt.Fprintf(conn, "%x\r\n%s\r\n0\r\n\r\n", maxReplay+100, make([]byte, maxReplay+100))
+	_ = conn.Close()
+	close(pacer.queue)
+	if err := <-ended; err == nil {
+		t.Error("Harvest got the whole request")
+	}
+}
