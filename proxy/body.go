@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/problem"
@@ -16,7 +17,7 @@ var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke of
 // be read from the caller, or nil.
 type requestBody struct {
 	head []byte
-	rest io.Reader
+	rest *callerBody
 }
 
 func (b requestBody) replayable() bool { return b.rest == nil }
@@ -64,6 +65,11 @@ func (c *call) growHead(size int) error {
 	return nil
 }
 
+// bodyUnread reports whether the caller may still be sending.
+func (c *call) bodyUnread() bool {
+	return c.in.ContentLength != 0 && (c.body.head == nil || c.body.rest != nil)
+}
+
 // A callerBody holds the caller to the limits on a body. Any error of its but
 // io.EOF is a problem to report.
 type callerBody struct {
@@ -72,6 +78,14 @@ type callerBody struct {
 	// Only time spent in Read counts against these: the rest is not the caller's.
 	silence, patience time.Duration
 	ended             bool
+	// deadline is that of the Read under way, or of one that has missed it.
+	deadline atomic.Pointer[time.Time]
+}
+
+// overdue tells a body that is too slow from a hang-up: net/http ends the request's context for both.
+func (b *callerBody) overdue() bool {
+	deadline := b.deadline.Load()
+	return deadline != nil && !time.Now().Before(*deadline)
 }
 
 func (b *callerBody) Read(p []byte) (int, error) {
@@ -80,9 +94,15 @@ func (b *callerBody) Read(p []byte) (int, error) {
 		return 0, io.EOF
 	}
 	began := time.Now()
+	deadline := began.Add(min(b.silence, b.patience))
+	b.deadline.Store(&deadline)
 	// A server that has no deadlines sets no limit.
-	_ = b.conn.SetReadDeadline(began.Add(min(b.silence, b.patience)))
+	_ = b.conn.SetReadDeadline(deadline)
 	n, err := b.body.Read(p)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return n, errBodyTooSlow
+	}
+	b.deadline.Store(nil)
 	b.patience -= time.Since(began)
 	_, tooLarge := errors.AsType[*http.MaxBytesError](err)
 	switch {
@@ -94,8 +114,6 @@ func (b *callerBody) Read(p []byte) (int, error) {
 		return n, io.EOF
 	case tooLarge:
 		return n, errBodyTooLarge
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		return n, errBodyTooSlow
 	}
 	return n, errBodyBroken
 }

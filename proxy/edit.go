@@ -1,8 +1,11 @@
 package proxy
 
 import (
+	"bytes"
+	"cmp"
 	"errors"
 	"io"
+	"sync"
 
 	"harvest-proxy/internal/secret"
 )
@@ -26,30 +29,53 @@ func maskEdit(token secret.Value) edit {
 	}
 }
 
-// An editReader streams source through an edit.
-type editReader struct {
-	source io.Reader
-	edit   edit
+const pieceSize = 16 << 10
 
-	edited []byte
-	read   int // how much of edited has been handed on
-	err    error
+// A space is the memory in which one answer's body is read and edited.
+type space struct {
+	read [pieceSize]byte
+	// edited has a buffer for each edit.
+	edited [2][]byte
 }
 
-func (r *editReader) Read(p []byte) (int, error) {
-	for r.read == len(r.edited) && len(p) > 0 {
-		if r.err != nil {
-			return 0, r.err
-		}
-		// p is free to use as scratch space until it is filled.
-		var n int
-		n, r.err = r.source.Read(p)
-		edited, err := r.edit(r.edited[:0], p[:n], errors.Is(r.err, io.EOF))
-		if r.edited, r.read = edited, 0; err != nil {
-			r.err = err
-		}
+var spaces = sync.Pool{New: func() any { return new(space) }}
+
+// An answerBody is Harvest's body on its way through the edits.
+type answerBody struct {
+	source io.Reader
+	edits  []edit
+	space  *space
+	// source is nil if whole holds all of it, edited already.
+	whole []byte
+}
+
+// next returns a piece, which lasts until the next call. The last one comes with io.EOF.
+func (b *answerBody) next() ([]byte, error) {
+	if b.source == nil {
+		return b.whole, io.EOF
 	}
-	n := copy(p, r.edited[r.read:])
-	r.read += n
-	return n, nil
+	n, readErr := b.source.Read(b.space.read[:])
+	piece, err := b.edit(b.space.read[:n], errors.Is(readErr, io.EOF))
+	return piece, cmp.Or(err, readErr)
+}
+
+// readWhole takes a body that fits in one piece, and reports whether the edits changed it.
+func (b *answerBody) readWhole(length int64) (changed bool, err error) {
+	original := b.space.read[:length]
+	if _, err := io.ReadFull(b.source, original); err != nil {
+		return false, err
+	}
+	b.source = nil
+	b.whole, err = b.edit(original, true)
+	return !bytes.Equal(b.whole, original), err
+}
+
+func (b *answerBody) edit(piece []byte, last bool) (_ []byte, err error) {
+	for i, edit := range b.edits {
+		if piece, err = edit(b.space.edited[i][:0], piece, last); err != nil {
+			return nil, err
+		}
+		b.space.edited[i] = piece
+	}
+	return piece, nil
 }

@@ -1,36 +1,37 @@
 package proxy
 
 import (
+	"errors"
 	"io"
-	"log"
+	"maps"
 	"net/http"
-	"net/http/httputil"
-	"sync"
 
 	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/secret"
 )
 
-// ReverseProxy would log errors as they come; report logs them without secrets.
-var discardLog = log.New(io.Discard, "", 0)
-
 // forward sends the call to Harvest and streams the answer back.
-func (c *call) forward() (err error) {
-	reverse := httputil.ReverseProxy{
-		Rewrite:        c.rewriteRequest,
-		Transport:      c,
-		ModifyResponse: c.rewriteResponse,
-		ErrorHandler:   func(_ http.ResponseWriter, _ *http.Request, failure error) { err = failure },
-		ErrorLog:       discardLog,
-		BufferPool:     &c.buffers,
+func (c *call) forward() error {
+	res, err := c.exchange()
+	if err != nil {
+		return err
 	}
-	reverse.ServeHTTP(c.w, c.in)
-	return err
+	defer res.Body.Close()
+	space := spaces.Get().(*space)
+	defer spaces.Put(space)
+	c.rewriteHeader(res.Header)
+	body, err := c.rewriteBody(res, space)
+	if err != nil {
+		return problem.From(err, errUnreachable.Because(secret.Unquoted(err)))
+	}
+	c.relay(res, body)
+	return nil
 }
 
-// RoundTrip sends the request until there is an answer to pass on.
-func (c *call) RoundTrip(out *http.Request) (*http.Response, error) {
+// exchange sends the request until there is an answer to pass on.
+func (c *call) exchange() (*http.Response, error) {
 	for {
-		res, err := c.send(out)
+		res, err := c.send()
 		if err != nil {
 			return nil, err
 		}
@@ -48,6 +49,10 @@ func (c *call) RoundTrip(out *http.Request) (*http.Response, error) {
 // prepareReplay reports whether the request is now ready to be sent again. That
 // follows only a 401 or throttling, on which Harvest has not acted.
 func (c *call) prepareReplay(res *http.Response) (bool, error) {
+	if res.StatusCode < http.StatusOK {
+		// A switch of protocols, which was not asked for.
+		return false, errUnreachable
+	}
 	if res.StatusCode == http.StatusUnauthorized && !c.renewed {
 		c.renewed = true
 		if better, err := c.renew(); err != nil || !better {
@@ -66,15 +71,24 @@ func (c *call) prepareReplay(res *http.Response) (bool, error) {
 	return true, err
 }
 
-const bufferSize = 32 << 10
-
-type bufferPool struct{ pool sync.Pool }
-
-func (p *bufferPool) Get() []byte {
-	if buffer, ok := p.pool.Get().(*[bufferSize]byte); ok {
-		return buffer[:]
+// relay writes the answer, passing on each piece of its body as it comes.
+func (c *call) relay(res *http.Response, body *answerBody) {
+	// Without an entry, net/http would guess a type.
+	c.w.Header()["Content-Type"] = nil
+	maps.Copy(c.w.Header(), res.Header)
+	c.answering(res.StatusCode)
+	c.w.WriteHeader(res.StatusCode)
+	for {
+		piece, err := body.next()
+		_, unwritten := c.w.Write(piece)
+		if unwritten == nil && errors.Is(err, io.EOF) {
+			return
+		}
+		// Flushing only hurries the piece along; a failure shows in the next write.
+		_ = http.NewResponseController(c.w).Flush()
+		if unwritten != nil || err != nil {
+			// The status has gone out, so only a broken connection can tell the caller.
+			panic(http.ErrAbortHandler)
+		}
 	}
-	return make([]byte, bufferSize)
 }
-
-func (p *bufferPool) Put(buffer []byte) { p.pool.Put((*[bufferSize]byte)(buffer[:bufferSize])) }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"net/http"
 	"time"
 
 	"harvest-proxy/internal/problem"
@@ -40,6 +41,10 @@ func (c *call) admit() error {
 
 func (c *call) release() {
 	c.inFlight.Add(-1)
+	if c.bodyUnread() {
+		// net/http reads some more of it before it closes the connection.
+		_ = http.NewResponseController(c.w).SetReadDeadline(time.Now().Add(time.Second))
+	}
 	if kept := cap(c.body.head); kept > 0 {
 		c.bodyRoom.Release(int64(kept))
 	}

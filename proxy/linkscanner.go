@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"strings"
 )
 
 const (
@@ -88,18 +89,17 @@ func (s *linkScanner) structure(b byte) (hold bool) {
 
 // skipString returns the position of the open string's closing quote, or the piece's length.
 func (s *linkScanner) skipString(piece []byte, from int) int {
-	for i := from; i < len(piece); i++ {
-		switch {
-		case s.escaped:
-			s.escaped = false
-		case piece[i] == '\\':
-			s.escaped = true
-		case piece[i] == '"':
-			s.inString = false
-			return i
+	i := from
+	if s.escaped {
+		i++
+	}
+	for ; i < len(piece) && piece[i] != '"'; i++ {
+		if piece[i] == '\\' {
+			i++
 		}
 	}
-	return len(piece)
+	s.inString, s.escaped = i >= len(piece), i > len(piece)
+	return min(i, len(piece))
 }
 
 // release appends the held string, rewritten if it is a whole link.
@@ -122,15 +122,29 @@ func (s *linkScanner) release(out []byte) []byte {
 
 var errNotWhole = errors.New("the string is cut short or too long")
 
-func unquote(literal []byte) (text string, err error) {
-	if bytes.IndexByte(literal, '\\') < 0 {
-		return string(literal[1 : len(literal)-1]), nil
+func unquote(literal []byte) (string, error) {
+	// Harvest's links have this one escape, and encoding/json is slow to start.
+	if text := strings.ReplaceAll(string(literal[1:len(literal)-1]), `\u0026`, "&"); needsNoEscape(text) {
+		return text, nil
 	}
-	err = json.Unmarshal(literal, &text)
+	var text string
+	err := json.Unmarshal(literal, &text)
 	return text, err
 }
 
+func needsNoEscape(text string) bool {
+	for _, c := range []byte(text) {
+		if c < ' ' || c > '~' || c == '"' || c == '\\' {
+			return false
+		}
+	}
+	return true
+}
+
 func appendQuoted(out []byte, text string) []byte {
+	if needsNoEscape(text) {
+		return append(append(append(out, '"'), text...), '"')
+	}
 	buffer := bytes.NewBuffer(out)
 	encoder := json.NewEncoder(buffer)
 	encoder.SetEscapeHTML(false)

@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -72,7 +73,20 @@ func (c choppy) Read(p []byte) (int, error) {
 func scanInPieces(doc []byte, seed uint64) []byte {
 	dice := rand.New(rand.NewPCG(seed, 1))
 	scanner := &linkScanner{relink: markLink}
-	return testrig.Must(io.ReadAll(&editReader{source: choppy{bytes.NewReader(doc), dice, 1 + dice.IntN(64)}, edit: scanner.edit}))
+	var out bytes.Buffer
+	drain(&out, choppy{bytes.NewReader(doc), dice, 1 + dice.IntN(64)}, scanner.edit)
+	return out.Bytes()
+}
+
+func drain(w io.Writer, source io.Reader, edits ...edit) {
+	body := &answerBody{source: source, edits: edits, space: new(space)}
+	for {
+		piece, err := body.next()
+		if testrig.Must(w.Write(piece)); errors.Is(err, io.EOF) {
+			return
+		}
+		testrig.Must(piece, err)
+	}
 }
 
 func randomJSON(dice *rand.Rand, depth int) string {
@@ -145,11 +159,9 @@ func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
 	allocated := func(records int) uint64 {
 		record := fmt.Sprintf(`{"id":1,"notes":%q},`, strings.Repeat("n", 1000))
 		page := strings.NewReader(`{"` + strings.Repeat("k", records) + `":[` + strings.Repeat(record, records) + `1],"links":{"next":"x"}}`)
-		scanner, buffer := &linkScanner{relink: markLink}, make([]byte, bufferSize)
-		body := &editReader{source: &editReader{source: page, edit: scanner.edit}, edit: maskEdit(secret.New(testToken))}
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		testrig.Must(io.CopyBuffer(struct{ io.Writer }{io.Discard}, body, buffer))
+		drain(io.Discard, page, (&linkScanner{relink: markLink}).edit, maskEdit(secret.New(testToken)))
 		runtime.ReadMemStats(&after)
 		return after.TotalAlloc - before.TotalAlloc
 	}

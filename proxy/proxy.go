@@ -78,7 +78,6 @@ type Config struct {
 type handler struct {
 	Config
 	dialect      harvest.Dialect
-	buffers      bufferPool
 	requests     map[int]prometheus.Counter // by status
 	allowedPaths [][]string                 // as segments
 

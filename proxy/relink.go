@@ -19,7 +19,7 @@ func (c *call) relink(link string) string {
 	var hasAccount bool
 	kept := filterQuery(query, func(name, value string) bool {
 		hasAccount = hasAccount || name == accountParam
-		return name != tokenParam || !isHarvest && c.mask(value) == value
+		return name != tokenParam || !isHarvest && c.token.Masked(value) == value
 	})
 	if !isHarvest && kept == query {
 		return link

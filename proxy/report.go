@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"errors"
 	"log/slog"
 	"net/http"
 	"strconv"
@@ -48,13 +47,18 @@ func startSeries(m *metrics.Metrics) map[int]prometheus.Counter {
 // answering notes that the answer is about to start.
 func (c *call) answering(status int) {
 	c.status = status
+	if c.bodyUnread() {
+		// To keep the connection, net/http would wait for the rest, however slow, before it answers.
+		c.w.Header().Set("Connection", "close")
+	}
 	c.Metrics.Overhead.Observe((time.Since(c.began) - c.excused).Seconds())
 }
 
 // fail is where every failed call ends.
 func (c *call) fail(err error) {
-	// To net/http, a body that is too slow looks like a hang-up too.
-	if c.in.Context().Err() != nil && !errors.Is(err, errBodyTooSlow) {
+	if c.body.rest != nil && c.body.rest.overdue() {
+		err = errBodyTooSlow
+	} else if c.in.Context().Err() != nil {
 		// A caller that has only closed its sending side must not read an empty 200.
 		c.answering(statusHungUp)
 		c.w.WriteHeader(statusHungUp)
@@ -63,11 +67,6 @@ func (c *call) fail(err error) {
 	c.problem = problem.From(err, errGrantsFailed)
 	c.answering(c.problem.Code.Status())
 	c.Metrics.Errors.WithLabelValues(string(c.problem.Code)).Inc()
-	if c.in.ContentLength != 0 && (c.body.head == nil || c.body.rest != nil) {
-		// Or net/http would wait for the rest of the body, however slow, before it answers.
-		c.w.Header().Set("Connection", "close")
-		_ = http.NewResponseController(c.w).SetReadDeadline(time.Now().Add(time.Second))
-	}
 	c.problem.Write(c.w)
 }
 

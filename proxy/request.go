@@ -1,22 +1,55 @@
 package proxy
 
 import (
-	"maps"
+	"context"
 	"net/http"
-	"net/http/httputil"
 	"net/url"
 	"strconv"
 	"strings"
 )
 
-// forwarded reports whether a header of the caller's goes on to Harvest.
-func forwarded(name string) bool {
+// newRequest returns the call as Harvest is to get it, less its body.
+func (c *call) newRequest(ctx context.Context) *http.Request {
+	address := &url.URL{
+		Scheme: c.Upstream.Scheme, Host: c.Upstream.Host,
+		Path: unescape(c.path), RawPath: c.path,
+		RawQuery: c.query, ForceQuery: c.in.URL.ForceQuery,
+	}
+	// Only Opaque is sent byte for byte, but there "//" would start a host.
+	if !strings.HasPrefix(c.path, "//") {
+		address.Opaque = c.path
+	}
+
+	h, connection := http.Header{}, c.in.Header["Connection"]
+	for name, values := range c.in.Header {
+		if c.forwards(name) && !hopByHop(name, connection) {
+			h[name] = values
+		}
+	}
+	// Only now does the proxy add its own, so that the caller's Connection cannot remove them.
+	h.Set("User-Agent", c.UserAgent)
+	if c.dialect.NeedsFormat {
+		stateFormat(h, c.path)
+	}
+	limitEncoding(h)
+	hideIdempotencyKeys(h)
+
+	out := (&http.Request{Method: c.in.Method, URL: address, Header: h}).WithContext(ctx)
+	c.addCredentials(out)
+	return out
+}
+
+// forwards reports whether a header of the caller's is any of Harvest's business.
+func (c *call) forwards(name string) bool {
 	switch name {
-	case "Authorization", "Cookie", "Cookie2", userHeader:
+	case "Authorization", "Cookie", "Cookie2", userHeader, "Expect":
 		return false
-	case "Connection", "Upgrade", "Http2-Settings", "Expect":
-		return false
-	case "X-Host", "X-Original-Host", "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url":
+	case accountHeader:
+		return !c.dialect.NeedsAccount()
+	case "Range":
+		// Harvest may echo the URL, and a token asked for in slices could not be masked.
+		return !c.TokenInQuery
+	case "Forwarded", "X-Host", "X-Original-Host", "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url":
 		// Some servers go by these instead of the request line.
 		return false
 	}
@@ -24,35 +57,20 @@ func forwarded(name string) bool {
 	return !strings.HasPrefix(name, "X-Forwarded-") && !strings.Contains(name, "_")
 }
 
-// rewriteRequest addresses the request to Harvest. It runs after ReverseProxy has
-// removed what the caller's Connection header lists, so that cannot undo it.
-func (c *call) rewriteRequest(r *httputil.ProxyRequest) {
-	out := r.Out
-	out.Host, out.Trailer = "", nil
-	out.URL = &url.URL{
-		Scheme: c.Upstream.Scheme, Host: c.Upstream.Host,
-		Path: unescape(c.path), RawPath: c.path,
-		RawQuery: c.query, ForceQuery: c.in.URL.ForceQuery,
+// hopByHop reports whether a header concerns one connection only (RFC 9110, 7.6.1).
+func hopByHop(name string, connection []string) bool {
+	switch name {
+	case "Connection", "Proxy-Connection", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade", "Proxy-Authorization", "Proxy-Authenticate":
+		return true
 	}
-	// Only Opaque is sent byte for byte, but there "//" would start a host.
-	if !strings.HasPrefix(c.path, "//") {
-		out.URL.Opaque = c.path
+	for _, list := range connection {
+		for listed := range strings.SplitSeq(list, ",") {
+			if strings.EqualFold(strings.TrimSpace(listed), name) {
+				return true
+			}
+		}
 	}
-
-	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return !forwarded(name) })
-	out.Header.Set("User-Agent", c.UserAgent)
-	if c.dialect.NeedsAccount() {
-		delete(out.Header, accountHeader)
-	}
-	if c.dialect.NeedsFormat {
-		stateFormat(out.Header, c.path)
-	}
-	if c.TokenInQuery {
-		// Harvest may echo the URL, and a token asked for in slices could not be masked.
-		delete(out.Header, "Range")
-	}
-	limitEncoding(out.Header)
-	hideIdempotencyKeys(out.Header)
+	return false
 }
 
 // stateFormat fills in Accept and Content-Type: JSON, unless the caller has shown that it means XML.

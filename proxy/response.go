@@ -1,51 +1,27 @@
 package proxy
 
 import (
-	"bytes"
 	"compress/gzip"
-	"io"
 	"net/http"
 	"strconv"
 	"strings"
-
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
 )
 
-// rewriteResponse makes Harvest's answer safe and useful to pass on: no cookie,
-// no token, and links that lead back through the proxy.
-func (c *call) rewriteResponse(res *http.Response) error {
-	if res.StatusCode == http.StatusSwitchingProtocols {
-		return errUnreachable
+// rewriteHeader makes Harvest's header safe and useful to pass on: no cookie, no
+// token, and a Location that leads back through the proxy.
+func (c *call) rewriteHeader(h http.Header) {
+	if location := h.Get("Location"); location != "" {
+		h.Set("Location", c.relink(location))
 	}
-	delete(res.Header, "Set-Cookie")
-	delete(res.Header, "Set-Cookie2")
-	if location := res.Header.Get("Location"); location != "" {
-		res.Header.Set("Location", c.relink(location))
-	}
-	for _, values := range res.Header {
+	connection := h["Connection"]
+	for name, values := range h {
+		if name == "Set-Cookie" || name == "Set-Cookie2" || hopByHop(name, connection) {
+			delete(h, name)
+		}
 		for i, value := range values {
-			values[i] = c.mask(value)
+			values[i] = c.token.Masked(value)
 		}
 	}
-	if err := c.rewriteBody(res); err != nil {
-		return problem.From(err, errUnreachable.Because(secret.Unquoted(err)))
-	}
-	if _, labelled := res.Header["Content-Type"]; !labelled {
-		// net/http would otherwise guess one.
-		c.w.Header()["Content-Type"] = nil
-	}
-	c.answering(res.StatusCode)
-	return nil
-}
-
-func (c *call) mask(text string) string {
-	if len(text) < len(strings.Trim(c.token.Reveal(), "=+/")) {
-		return text
-	}
-	masked := []byte(text)
-	c.token.Mask(masked)
-	return string(masked)
 }
 
 // editsFor returns the edits that res's body needs. Harvest can echo a token
@@ -57,7 +33,7 @@ func (c *call) editsFor(res *http.Response) (edits []edit, links *linkScanner) {
 	}
 	mediaType := mediaType(res.Header)
 	if (mediaType == "application/json" || strings.HasSuffix(mediaType, "+json")) && res.StatusCode != http.StatusPartialContent {
-		links = &linkScanner{relink: func(link string) string { return c.mask(c.relink(link)) }}
+		links = &linkScanner{relink: func(link string) string { return c.token.Masked(c.relink(link)) }}
 		edits = append(edits, links.edit)
 	}
 	if c.TokenInQuery {
@@ -66,75 +42,48 @@ func (c *call) editsFor(res *http.Response) (edits []edit, links *linkScanner) {
 	return edits, links
 }
 
-func (c *call) rewriteBody(res *http.Response) error {
+// rewriteBody returns the body to pass on, and makes res's header true of it.
+func (c *call) rewriteBody(res *http.Response, space *space) (*answerBody, error) {
+	body := &answerBody{source: res.Body, space: space}
 	edits, links := c.editsFor(res)
 	if len(edits) == 0 {
-		return nil
+		return body, nil
 	}
-	var body io.Reader = res.Body
 	encoding := strings.ToLower(res.Header.Get("Content-Encoding"))
 	switch encoding {
 	case "", "identity":
 	case "gzip", "x-gzip":
 		// The caller is next door, so packing it again would only cost time.
-		unpacked, err := gzip.NewReader(body)
+		unpacked, err := gzip.NewReader(res.Body)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		body, res.ContentLength = unpacked, -1
+		body.source, res.ContentLength = unpacked, -1
 		delete(res.Header, "Content-Encoding")
 	default:
 		// Not asked for, and not readable here.
-		return nil
+		return body, nil
 	}
+	body.edits = edits
 
-	if 0 < res.ContentLength && res.ContentLength <= bufferSize {
-		return editWhole(res, edits)
+	// A short body is edited at one go, so that the answer keeps an exact length.
+	if 0 < res.ContentLength && res.ContentLength <= pieceSize {
+		changed, err := body.readWhole(res.ContentLength)
+		if changed {
+			res.Header["Content-Length"] = []string{strconv.Itoa(len(body.whole))}
+			weakenValidators(res.Header)
+		}
+		return body, err
 	}
 	if links != nil && res.ContentLength < 0 && encoding == "" && res.ProtoMajor == 1 && len(res.TransferEncoding) == 0 {
 		// This body ends where the connection does: only the JSON can tell if that was too soon.
 		links.mustClose = true
 	}
-	for _, edit := range edits {
-		body = &editReader{source: body, edit: edit}
-	}
-	res.Body = struct {
-		io.Reader
-		io.Closer
-	}{body, res.Body}
-	if links != nil || res.ContentLength < 0 {
-		res.ContentLength = -1
-		delete(res.Header, "Content-Length")
-	}
 	if links != nil || encoding != "" {
+		delete(res.Header, "Content-Length")
 		weakenValidators(res.Header)
 	}
-	return nil
-}
-
-// editWhole edits a short body at one go, so that the answer keeps an exact length.
-func editWhole(res *http.Response, edits []edit) error {
-	original := make([]byte, res.ContentLength)
-	if _, err := io.ReadFull(res.Body, original); err != nil {
-		return err
-	}
-	body := original
-	for _, edit := range edits {
-		var err error
-		if body, err = edit(make([]byte, 0, len(body)+256), body, true); err != nil {
-			return err
-		}
-	}
-	if !bytes.Equal(body, original) {
-		res.ContentLength = int64(len(body))
-		res.Header.Set("Content-Length", strconv.Itoa(len(body)))
-		weakenValidators(res.Header)
-	}
-	res.Body = struct {
-		io.Reader
-		io.Closer
-	}{bytes.NewReader(body), res.Body}
-	return nil
+	return body, nil
 }
 
 // weakenValidators is for a body that means what Harvest's did, in other bytes.

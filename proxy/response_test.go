@@ -42,7 +42,7 @@ func TestAnswerComesBackAsSentLessCookies(t *testing.T) {
 
 func TestEchoedTokenNeverReachesTheCaller(t *testing.T) {
 	for _, contentType := range []string{"text/html", "application/json", "application/xml"} {
-		for _, padding := range []int{0, bufferSize - 20, 5 * bufferSize} {
+		for _, padding := range []int{0, pieceSize - 20, 5 * pieceSize} {
 			r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
 				back := "/login?back=" + url.QueryEscape(req.RequestURI)
 				body := strings.Repeat(" ", padding) + `{"a":"` + req.RequestURI + `","links":{"b":"` + back + `"}}`
@@ -123,7 +123,7 @@ func serveAs(contentType, body string) http.HandlerFunc {
 }
 
 func TestRewrittenAnswerKeepsItsLengthEncodingAndValidatorsTrue(t *testing.T) {
-	for _, padding := range []string{"", strings.Repeat(" ", 3*bufferSize)} {
+	for _, padding := range []string{"", strings.Repeat(" ", 3*pieceSize)} {
 		r := newRig(t, serveAs("application/json; charset=utf-8", padding+harvestPage))
 		for _, accepts := range []string{"identity", "gzip, deflate, br", "gzip;q=0"} {
 			got := r.do("GET /u/a/v2/x", "Accept-Encoding: "+accepts)
@@ -155,7 +155,7 @@ func TestOtherAnswersPassThroughUntouched(t *testing.T) {
 }
 
 func TestAnswerCutShortNeverLooksWhole(t *testing.T) {
-	long := `{"notes":"` + strings.Repeat("n", 3*bufferSize)
+	long := `{"notes":"` + strings.Repeat("n", 3*pieceSize)
 	packed := gzipped(harvestPage)
 	for name, raw := range map[string]string{
 		"short":    "Content-Length: 900\r\n\r\n" + harvestPage,

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"maps"
 	"net/http"
 	"time"
 
@@ -29,16 +28,12 @@ type attempt struct {
 	watchdog *time.Timer
 }
 
-func (c *call) send(template *http.Request) (*http.Response, error) {
+func (c *call) send() (*http.Response, error) {
 	a := &attempt{timeout: c.UpstreamTimeout}
-	// The template's own context would pass 1xx answers to the caller unchecked.
 	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
 
-	out := template.WithContext(a.ctx)
-	address := *template.URL
-	out.URL, out.Header = &address, maps.Clone(template.Header)
-	c.addCredentials(out)
+	out := c.newRequest(a.ctx)
 	c.attachBody(out, a)
 
 	began := time.Now()
@@ -56,18 +51,18 @@ func (c *call) send(template *http.Request) (*http.Response, error) {
 }
 
 func (c *call) attachBody(out *http.Request, a *attempt) {
-	switch body := c.body; {
-	case !body.replayable():
-		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(body.head), body.rest), queued: c.waited > 0})
+	head := c.body.head
+	switch {
+	case !c.body.replayable():
+		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(head), c.body.rest), queued: c.waited > 0})
+		out.ContentLength = c.in.ContentLength
 	case c.getWrites():
 		// After a broken connection net/http sends a GET again, unless it cannot rewind the body.
-		out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(bytes.NewReader(body.head)), int64(len(body.head)), nil
-	case len(body.head) == 0:
-		out.Body, out.ContentLength, out.TransferEncoding = nil, 0, nil
-	default:
+		out.Body, out.ContentLength = io.NopCloser(bytes.NewReader(head)), int64(len(head))
+	case len(head) > 0:
 		// GetBody lets the transport move to another connection when it knows that nothing was sent.
-		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body.head)), nil }
-		out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(bytes.NewReader(body.head)), int64(len(body.head)), nil
+		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
+		out.Body, out.ContentLength = io.NopCloser(bytes.NewReader(head)), int64(len(head))
 	}
 }
 

@@ -3,6 +3,7 @@ package secret
 import (
 	"bytes"
 	"strconv"
+	"strings"
 )
 
 // shortestMasked keeps a made-up token such as "a" from blanking ordinary text.
@@ -15,8 +16,7 @@ const shortestMasked = 8
 // It returns how much of text is settled. The rest could be the start of v, so
 // a caller that streams must offer it again with what follows.
 func (v Value) Mask(text []byte) (settled int) {
-	// Padding is left out of the search, since it is easily put back.
-	token := bytes.TrimFunc([]byte(v.Reveal()), func(r rune) bool { return !alphanumeric(byte(r)) })
+	token := v.unpadded()
 	if len(token) < shortestMasked {
 		return len(text)
 	}
@@ -36,10 +36,25 @@ func (v Value) Mask(text []byte) (settled int) {
 	}
 }
 
+// Masked is Mask for a string.
+func (v Value) Masked(text string) string {
+	if len(text) < len(v.unpadded()) {
+		return text
+	}
+	masked := []byte(text)
+	v.Mask(masked)
+	return string(masked)
+}
+
+// unpadded is what to search for: padding is easily put back.
+func (v Value) unpadded() string {
+	return strings.TrimFunc(v.Reveal(), func(r rune) bool { return !alphanumeric(byte(r)) })
+}
+
 // spells returns the length of the spelling of token that text starts with, or
 // zero. It is undecided when text ends too early to tell.
-func spells(text, token []byte) (length int, undecided bool) {
-	for _, want := range token {
+func spells(text []byte, token string) (length int, undecided bool) {
+	for _, want := range []byte(token) {
 		rest := text[length:]
 		if len(rest) == 0 {
 			return 0, true
