@@ -140,6 +140,9 @@ func accountID(text string) string {
 // unescape leaves "+" alone, since names hold it and never a space. Text with a
 // bad escape comes back as it is.
 func unescape(text string) string {
+	if !strings.Contains(text, "%") {
+		return text
+	}
 	if plain, err := url.PathUnescape(text); err == nil {
 		return plain
 	}

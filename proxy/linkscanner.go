@@ -40,7 +40,9 @@ func (s *linkScanner) edit(out, piece []byte, last bool) ([]byte, error) {
 	copied := 0 // piece[:copied] is in out or in held
 	for i := 0; i < len(piece); i++ {
 		if !s.inString {
-			if s.structure(piece[i]) {
+			if s.depth > 2 {
+				i = s.skipNested(piece, i)
+			} else if s.structure(piece[i]) {
 				out, copied = append(out, piece[copied:i]...), i
 			}
 			continue
@@ -85,6 +87,24 @@ func (s *linkScanner) structure(b byte) (hold bool) {
 		s.isValue = b == ':'
 	}
 	return false
+}
+
+// skipNested hurries through the records, which are most of a page. It returns
+// the position of the bracket that leads back to depth 2, or the piece's length.
+func (s *linkScanner) skipNested(piece []byte, from int) int {
+	for i := from; i < len(piece); i++ {
+		switch piece[i] {
+		case '"':
+			i = s.skipString(piece, i+1)
+		case '{', '[':
+			s.depth++
+		case '}', ']':
+			if s.depth--; s.depth == 2 {
+				return i
+			}
+		}
+	}
+	return len(piece)
 }
 
 // skipString returns the position of the open string's closing quote, or the piece's length.

@@ -12,11 +12,16 @@ func filterQuery(query string, keep func(name, value string) bool) string {
 	if query == "" {
 		return ""
 	}
-	kept := make([]string, 0, 8)
+	kept, dropped := make([]string, 0, 8), false
 	for pair := range strings.SplitSeq(query, "&") {
 		if name, value, _ := strings.Cut(pair, "="); keep(unescape(name), value) {
 			kept = append(kept, pair)
+		} else {
+			dropped = true
 		}
+	}
+	if !dropped {
+		return query
 	}
 	return strings.Join(kept, "&")
 }

@@ -4,31 +4,19 @@ import (
 	"crypto/sha256"
 	_ "embed"
 	"encoding/base64"
-	"html/template"
 	"net/http"
-	"sync"
 
 	"harvest-proxy/internal/harvest"
 )
 
 var (
-	//go:embed pages/page.html
-	markup string
 	//go:embed pages/page.css
 	style string
 	//go:embed pages/page.js
 	script string
 )
 
-// Parsed on first use, since most pods never show a page.
-var pageTemplate = sync.OnceValue(func() *template.Template {
-	return template.Must(template.New("").Funcs(template.FuncMap{
-		"style":  func() template.CSS { return template.CSS(style) },
-		"script": func() template.JS { return template.JS(script) },
-	}).Parse(markup))
-})
-
-// The forms that page.html knows.
+// The forms that a page can have.
 const (
 	handOverForm = "hand-over"
 	accountForm  = "account"
@@ -56,7 +44,7 @@ func (p page) write(w http.ResponseWriter) {
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	w.WriteHeader(p.Status)
 	// A failed write means that the browser has gone.
-	_ = pageTemplate().Execute(w, p)
+	_ = p.markup().Render(w)
 }
 
 // protect keeps a page, and the secrets in its address, to itself.
