@@ -22,7 +22,7 @@ type requestBody struct {
 
 func (b requestBody) replayable() bool { return b.rest == nil }
 
-// readBody keeps a small body for a replay, and leaves a large one to stream.
+// readBody keeps a small body for a replay while there is room, and leaves any other to stream.
 func (c *call) readBody() error {
 	length := c.in.ContentLength
 	if length == 0 {
@@ -40,8 +40,9 @@ func (c *call) readBody() error {
 	}
 	// The byte beyond the length is where the body's end shows.
 	for size := max(length+1, 512); len(c.body.head) <= maxReplay; size = min(4*size, maxReplay+1) {
-		if err := c.growHead(int(size)); err != nil {
-			return err
+		if !c.growHead(int(size)) {
+			// Refusing would let one account's queue shut out another's writes.
+			return nil
 		}
 		head := c.body.head
 		n, err := io.ReadFull(c.body.rest, head[len(head):cap(head)])
@@ -57,12 +58,12 @@ func (c *call) readBody() error {
 }
 
 // growHead takes the room from the budget that all requests share. release gives it back.
-func (c *call) growHead(size int) error {
+func (c *call) growHead(size int) (ok bool) {
 	if !c.bodyRoom.TryAcquire(int64(size - cap(c.body.head))) {
-		return errNoRoom
+		return false
 	}
 	c.body.head = append(make([]byte, 0, size), c.body.head...)
-	return nil
+	return true
 }
 
 // bodyUnread reports whether the caller may still be sending.

@@ -28,7 +28,6 @@ var (
 	errBodyTooSlow  = problem.New(problem.TooLarge,
 		"The request's body stalled for 15 seconds, or took over two minutes. Have it ready before sending the request.")
 	errTooMany = problem.New(problem.Overloaded, "The proxy has too many requests in flight. Send fewer at a time, and try again shortly.")
-	errNoRoom  = problem.New(problem.Overloaded, "The proxy holds too many request bodies. Send fewer at a time, and try again shortly.")
 )
 
 // admit counts the request as in flight, until release.

@@ -13,13 +13,6 @@ import (
 
 func swallow(_ http.ResponseWriter, req *http.Request) { _, _ = io.Copy(io.Discard, req.Body) }
 
-// hold is an upstream that answers no call to /held until the caller leaves.
-func hold(w http.ResponseWriter, req *http.Request) {
-	if swallow(w, req); req.URL.Path == "/held" {
-		<-req.Context().Done()
-	}
-}
-
 func TestBodyOverTheLimitIsTooLarge(t *testing.T) {
 	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {
 		if n, err := io.Copy(io.Discard, req.Body); err == nil && n != maxBody {
@@ -73,16 +66,24 @@ func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
 	}
 }
 
-func TestProxyIsOverloadedOnlyWhileItIsFull(t *testing.T) {
+func TestFullProxyRefusesRequestsAndStreamsBodiesUntilThereIsRoom(t *testing.T) {
 	few, small := defaultLimits, defaultLimits
 	few.requests, small.keptBodies = 1, 1500
 	body := strings.Repeat("b", 1000)
-	for _, limits := range []limits{few, small} {
-		r := newLimitedRig(t, limits, hold)
+	// A body that is not kept is not replayed, so its 401 shows.
+	for limits, want := range map[limits]int{few: 503, small: 401} {
+		r := newLimitedRig(t, limits, func(w http.ResponseWriter, req *http.Request) {
+			if swallow(w, req); req.URL.Path == "/held" {
+				<-req.Context().Done()
+			} else if !strings.HasSuffix(req.Header.Get("Authorization"), renewedToken) {
+				w.WriteHeader(http.StatusUnauthorized)
+			}
+		})
 		held := r.open("POST /u/a/held", "Content-Length: 1000")
 		fmt.Fprint(held, body)
 		testrig.Eventually(t, "the first request is at Harvest", func() bool { return r.calls.Load() == 1 })
-		if got := r.post("/u/a/x", strings.NewReader(body)); !got.isError(503, "overloaded") || got.header.Get("Retry-After") != "1" {
+		got := r.post("/u/a/x", strings.NewReader(body))
+		if got.status != want || want == 503 && (!got.isError(503, "overloaded") || got.header.Get("Retry-After") != "1") {
 			t.Errorf("%+v: got %d %s", limits, got.status, got.body)
 		}
 		_ = held.Close()

@@ -8,6 +8,9 @@ import (
 )
 
 const (
+	// slotKeeps is how late a slot may be used. Any later, Harvest could count the
+	// request together with the one that gets the slot next.
+	slotKeeps = 250 * time.Millisecond
 	// assumedPause is for a 429 that does not say how long.
 	assumedPause = 5 * time.Second
 	// longestPause keeps one wrong header from shutting an account out for good.
@@ -24,17 +27,20 @@ func (c *call) payer() string {
 
 // awaitSlot waits for the request's turn to be sent.
 func (c *call) awaitSlot() error {
-	if c.Pacer == nil {
-		return nil
+	for c.Pacer != nil {
+		waited, err := c.Pacer.Wait(c.in.Context(), c.payer(), c.isReport(), c.waited)
+		c.waited, c.excused = c.waited+waited, c.excused+waited
+		c.Metrics.RateLimitWait.Observe(waited.Seconds())
+		if err != nil || waited == 0 {
+			return err
+		}
+		// The grant may have been refreshed or deleted meanwhile.
+		taken := time.Now()
+		if err := c.authorize(); err != nil || time.Since(taken) < slotKeeps {
+			return err
+		}
 	}
-	waited, err := c.Pacer.Wait(c.in.Context(), c.payer(), c.isReport(), c.waited)
-	c.waited, c.excused = c.waited+waited, c.excused+waited
-	c.Metrics.RateLimitWait.Observe(waited.Seconds())
-	if err != nil || waited == 0 {
-		return err
-	}
-	// The grant may have been refreshed or deleted meanwhile.
-	return c.authorize()
+	return nil
 }
 
 // pauseIfThrottled reports whether res says that the limit was passed, and the

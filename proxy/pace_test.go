@@ -95,6 +95,24 @@ func TestThrottlingIsPassedOnWhenTheRequestCannotWaitOrBeReplayed(t *testing.T) 
 	}
 }
 
+// slowGrants takes longer over its second token than a slot keeps.
+type slowGrants struct{ fakeGrants }
+
+func (g *slowGrants) Token(ctx context.Context, user string) (string, string, error) {
+	if g.asked.Load() == 1 {
+		<-time.After(slotKeeps)
+	}
+	return g.fakeGrants.Token(ctx, user)
+}
+
+func TestSlotThatWentStaleDuringARefreshIsTakenAnew(t *testing.T) {
+	pacer := fakePacer{paused: time.Second}
+	r := newRig(t, nil, pacer.use, func(cfg *Config) { cfg.Grants = &slowGrants{} })
+	if got := r.do("GET /u/a/v2/x"); got.status != 200 || strings.Count(pacer.log.String(), "wait") != 2 {
+		t.Errorf("got %d after %s", got.status, &pacer.log)
+	}
+}
+
 func TestStreamedBodyOfACallerThatLeftTheQueueNeverArrivesWhole(t *testing.T) {
 	pacer, ended := fakePacer{queue: make(chan struct{})}, make(chan error, 1)
 	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {

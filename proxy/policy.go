@@ -46,10 +46,8 @@ func (c *call) mayWrite() bool {
 	writes := func(method string) bool {
 		return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions
 	}
-	// A form can hold a method override too.
-	mediaType := mediaType(c.in.Header)
-	maybeForm := c.in.ContentLength != 0 && mediaType != "application/json" && mediaType != "application/xml"
-	return c.anyMethod(writes) || maybeForm || c.getWrites()
+	// A body can hold a method override too.
+	return c.anyMethod(writes) || c.in.ContentLength != 0 || c.getWrites()
 }
 
 // getWrites reports whether Harvest changes something even for a GET of this path.

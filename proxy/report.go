@@ -61,6 +61,7 @@ func (c *call) fail(err error) {
 	} else if c.in.Context().Err() != nil {
 		// A caller that has only closed its sending side must not read an empty 200.
 		c.answering(statusHungUp)
+		c.w.Header().Set("Proxy-Status", "harvest-proxy")
 		c.w.WriteHeader(statusHungUp)
 		return
 	}

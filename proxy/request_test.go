@@ -1,13 +1,16 @@
 package proxy
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -192,6 +195,42 @@ func TestSilenceAtAnyStageTimesOut(t *testing.T) {
 	}
 }
 
+func overTLS(upstream *httptest.Server) func(*Config) {
+	return func(cfg *Config) {
+		transport := harvest.NewTransport()
+		transport.TLSClientConfig = upstream.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
+		transport.TLSClientConfig.NextProtos = nil
+		cfg.Upstream, cfg.Transport = testrig.Must(url.Parse(upstream.URL)), transport
+	}
+}
+
+func TestWriteIsNotSentAgainAfterAnHTTP2Reset(t *testing.T) {
+	const headers, reset, settings, protocolError = 1, 3, 4, 1
+	var arrived atomic.Int64
+	upstream := httptest.NewUnstartedServer(nil)
+	upstream.EnableHTTP2 = true
+	// No server library sends this reset when asked to.
+	upstream.Config.TLSNextProto = map[string]func(*http.Server, *tls.Conn, http.Handler){"h2": func(_ *http.Server, conn *tls.Conn, _ http.Handler) {
+		_, _ = conn.Write([]byte{0, 0, 0, settings, 0, 0, 0, 0, 0})
+		_, err := io.CopyN(io.Discard, conn, int64(len("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")))
+		for frame := make([]byte, 9); err == nil; {
+			if _, err = io.ReadFull(conn, frame); err == nil && frame[3] == headers && arrived.Add(1) < 9 {
+				_, _ = conn.Write(slices.Concat([]byte{0, 0, 4, reset, 0}, frame[5:], []byte{0, 0, 0, protocolError}))
+			}
+			_, _ = io.CopyN(io.Discard, conn, int64(frame[1])<<8|int64(frame[2]))
+		}
+	}}
+	upstream.StartTLS()
+	defer upstream.Close()
+	defer upstream.CloseClientConnections()
+	r := newRig(t, nil, overTLS(upstream))
+	for _, body := range []string{"", "{}"} {
+		if got := r.post("/u/a/v2/x", strings.NewReader(body)); !got.isError(502, "upstream_unreachable") || arrived.Swap(0) != 1 {
+			t.Errorf("with body %q: got %d %s, or it arrived twice", body, got.status, got.body)
+		}
+	}
+}
+
 func TestUpstreamConnectionIsHTTP2AndReused(t *testing.T) {
 	upstream := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		fmt.Fprint(w, req.Proto, " ", req.RequestURI, " ", req.RemoteAddr)
@@ -199,12 +238,7 @@ func TestUpstreamConnectionIsHTTP2AndReused(t *testing.T) {
 	upstream.EnableHTTP2 = true
 	upstream.StartTLS()
 	defer upstream.Close()
-	r := newRig(t, nil, func(cfg *Config) {
-		transport := harvest.NewTransport()
-		transport.TLSClientConfig = upstream.Client().Transport.(*http.Transport).TLSClientConfig.Clone()
-		transport.TLSClientConfig.NextProtos = nil
-		cfg.Upstream, cfg.Transport = testrig.Must(url.Parse(upstream.URL)), transport
-	})
+	r := newRig(t, nil, overTLS(upstream))
 	first, second := r.do("GET /u/a/v2/a%2Fb|?c;d"), r.do("GET /u/a/v2/a%2Fb|?c;d")
 	if !strings.HasPrefix(first.body, "HTTP/2.0 /v2/a%2Fb|?c;d ") || first.body != second.body {
 		t.Errorf("got %q, then %q", first.body, second.body)

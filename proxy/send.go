@@ -6,6 +6,8 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/http/httptrace"
+	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/problem"
@@ -33,6 +35,9 @@ func (c *call) send() (*http.Response, error) {
 	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
 
+	if c.mayWrite() {
+		a.forbidResending()
+	}
 	out := c.newRequest(a.ctx)
 	c.attachBody(out, a)
 
@@ -48,6 +53,20 @@ func (c *call) send() (*http.Response, error) {
 	}
 	res.Body = &download{attempt: a, body: res.Body}
 	return res, nil
+}
+
+// forbidResending is for a write. Over HTTP/2, net/http sends a request again
+// after some errors that do not promise that Harvest has not acted on it.
+func (a *attempt) forbidResending() {
+	var sent atomic.Bool
+	a.ctx = httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{
+		WroteHeaders: func() { sent.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) {
+			if sent.Load() {
+				a.cancel(errUnreachable)
+			}
+		},
+	})
 }
 
 func (c *call) attachBody(out *http.Request, a *attempt) {

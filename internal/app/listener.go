@@ -24,6 +24,7 @@ const (
 var (
 	errTooManyConnections = problem.New(problem.Overloaded, "The proxy has too many open connections. Reuse them or close them, and try again shortly.")
 	errHeaderTooLarge     = problem.New(problem.TooLarge, "The request's URL and headers are over 32 KiB. Send shorter ones.")
+	errMalformed          = problem.New(problem.BadRequest, "The request is not valid plain HTTP. Check that its URL starts with http:// and escapes each space and %.")
 )
 
 // A limitedListener sets the limits that apply before a request reaches a handler.
@@ -62,16 +63,22 @@ type limitedConn struct {
 	closed   sync.Once
 }
 
-// stockRefusal is what net/http writes for a header over its limit. It has no hook to change that.
-const stockRefusal = "HTTP/1.1 431 Request Header Fields Too Large\r\n" +
-	"Content-Type: text/plain; charset=utf-8\r\nConnection: close\r\n\r\n431 Request Header Fields Too Large"
+// These are what net/http writes for a request that it cannot read. It has no hook to change them.
+const (
+	stockHeader    = "\r\nContent-Type: text/plain; charset=utf-8\r\nConnection: close\r\n\r\n"
+	stockTooLarge  = "HTTP/1.1 431 Request Header Fields Too Large" + stockHeader + "431 Request Header Fields Too Large"
+	stockMalformed = "HTTP/1.1 400 Bad Request" + stockHeader + "400 Bad Request"
+)
 
 func (c *limitedConn) Write(p []byte) (int, error) {
 	if err := c.SetWriteDeadline(time.Now().Add(c.listener.writeStall)); err != nil {
 		return 0, err
 	}
-	if string(p) == stockRefusal {
+	switch string(p) {
+	case stockTooLarge:
 		return len(p), c.refuse(errHeaderTooLarge)
+	case stockMalformed:
+		return len(p), c.refuse(errMalformed)
 	}
 	return c.Conn.Write(p)
 }

@@ -53,6 +53,14 @@ func TestOversizedHeaderGetsTheProxysOwnError(t *testing.T) {
 	}
 }
 
+func TestMalformedRequestGetsTheProxysOwnError(t *testing.T) {
+	conn := serveLimited(t, func(http.ResponseWriter, *http.Request) {})()
+	fmt.Fprint(conn, "GET /100% HTTP/1.1\r\n")
+	if got := ask(conn, 0); !strings.HasPrefix(got, `400 {"error":"bad_request"`) {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestConnectionOverTheLimitIsToldSo(t *testing.T) {
 	dial := serveLimited(t, func(http.ResponseWriter, *http.Request) {})
 	first := dial()

@@ -133,8 +133,13 @@ func (p *Pacer) turn(t *ticket, patience time.Duration) (time.Duration, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now, reached := time.Now(), 0
-	for ; !shared && wait == 0 && reached < len(t.windows); reached++ {
-		wait = t.windows[reached].wait(t, now)
+	if !shared {
+		for _, w := range t.windows {
+			if wait == 0 {
+				reached++
+			}
+			wait = max(wait, w.wait(w.ahead(t), now))
+		}
 	}
 	for i, w := range t.windows {
 		w.place(t, i < reached && 0 < wait && wait <= patience)

@@ -115,6 +115,10 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 				waiting = slices.Delete(waiting, i, i+1)
 				patience = []time.Duration{patience, leaving}[dice.IntN(2)]
 			}
+			// The first pod forgets what it has seen, so that its answer is Redis's alone.
+			for _, w := range pacers[0].account("a").windows(true) {
+				w.freed, w.pausedUntil = nil, time.Time{}
+			}
 			shared, sharedErr := pacers[0].turn(tickets[0], patience)
 			local, localErr := pacers[1].turn(tickets[1], patience)
 			if (shared-local).Abs() > time.Minute || (retryAfter(sharedErr)-retryAfter(localErr)).Abs() > time.Minute {
@@ -126,6 +130,20 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 		}
 		if pacers[0].outage.Load() != nil {
 			t.Fatal("the script failed")
+		}
+	}
+}
+
+func TestWhatAPodDidAloneStillCountsWhenRedisIsBack(t *testing.T) {
+	p := alone(Limit{1, time.Hour}, daily, time.Minute)
+	p.cfg.Redis = testrig.AnyRedis(t).Client
+	testrig.Must(p.Wait(t.Context(), "used", false, 0))
+	p.Pause("paused", false, 2*time.Hour)
+	p.Pause("paused", true, time.Second)
+	p.outage.Store(nil)
+	for name, want := range map[string]time.Duration{"used": time.Hour, "paused": 2 * time.Hour} {
+		if waited, err := p.Wait(t.Context(), name, true, 0); waited != 0 || retryAfter(err).Round(time.Hour) != want {
+			t.Errorf("%s: got %v after %v", name, retryAfter(err), waited)
 		}
 	}
 }

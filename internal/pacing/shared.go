@@ -25,67 +25,75 @@ const redisTimeout = 500 * time.Millisecond
 
 // An outage lasts from a failed call to Redis until a probe gets through.
 type outage struct {
-	// window is the one that failed. In a Cluster, others may be on other shards.
-	window  *window
+	// windows are those that failed. In a Cluster, others may be on other shards.
+	windows []*window
 	probing atomic.Bool
 }
 
 // sharedTurn is turn in the windows that all pods share. It reports false if Redis is down.
 func (p *Pacer) sharedTurn(t *ticket, patience time.Duration) (wait time.Duration, ok bool) {
-	keys := make([]string, 0, 4*len(t.windows))
-	args := append(make([]any, 0, 7), t.id, time.Since(t.arrived).Microseconds(), patience.Microseconds())
-	for _, w := range t.windows {
-		keys, args = append(keys, w.keys[:]...), append(args, w.limit.Count, w.limit.hold().Microseconds())
-	}
-	ok = p.ask(t.windows[0], func(ctx context.Context) error {
-		microseconds, err := turnScript.Run(ctx, p.cfg.Redis, keys, args...).Int64()
-		wait = time.Duration(microseconds) * time.Microsecond
+	ok = p.ask(t.windows, func(ctx context.Context) (err error) {
+		wait, err = p.runTurn(ctx, t, patience)
 		return err
 	})
 	return wait, ok
 }
 
+func (p *Pacer) runTurn(ctx context.Context, t *ticket, patience time.Duration) (time.Duration, error) {
+	now, keys := time.Now(), make([]string, 0, 4*len(t.windows))
+	args := append(make([]any, 0, 9), t.id, now.Sub(t.arrived).Microseconds(), patience.Microseconds())
+	p.mu.Lock()
+	for _, w := range t.windows {
+		// Redis knows nothing of the slots and pauses that the pod took during an outage.
+		least := w.wait(0, now)
+		keys, args = append(keys, w.keys[:]...), append(args, w.limit.Count, w.limit.hold().Microseconds(), least.Microseconds())
+	}
+	p.mu.Unlock()
+	microseconds, err := turnScript.Run(ctx, p.cfg.Redis, keys, args...).Int64()
+	return time.Duration(microseconds) * time.Microsecond, err
+}
+
 func (p *Pacer) sharedPause(w *window, d time.Duration) {
-	p.ask(w, func(ctx context.Context) error { return p.writePause(ctx, w, d) })
+	p.ask([]*window{w}, func(ctx context.Context) error {
+		return pauseScript.Run(ctx, p.cfg.Redis, w.keys[:1], d.Milliseconds()).Err()
+	})
 }
 
-func (p *Pacer) writePause(ctx context.Context, w *window, d time.Duration) error {
-	return pauseScript.Run(ctx, p.cfg.Redis, w.keys[:1], d.Milliseconds()).Err()
-}
-
-// ask makes a call about w, unless Redis is known to be down.
-func (p *Pacer) ask(w *window, call func(context.Context) error) (ok bool) {
+// ask makes a call about the windows, unless Redis is known to be down.
+func (p *Pacer) ask(windows []*window, call func(context.Context) error) (ok bool) {
 	if o := p.outage.Load(); o != nil {
 		if o.probing.CompareAndSwap(false, true) {
 			go p.probe(o)
 		}
 		return false
 	}
-	// Not the caller's context: its hanging up says nothing about Redis.
-	ctx, cancel := context.WithTimeout(context.Background(), redisTimeout)
-	defer cancel()
-	err := call(ctx)
-	if err == nil {
-		return true
-	}
-	p.cfg.Metrics.StoreErrors.Inc()
-	if p.outage.CompareAndSwap(nil, &outage{window: w}) {
+	err := p.bounded(call)
+	if err != nil && p.outage.CompareAndSwap(nil, &outage{windows: windows}) {
 		p.cfg.Log.Warn("Redis is unavailable; this pod paces alone", "error", secret.Unquoted(err))
 	}
-	return false
+	return err == nil
 }
 
 // probe looks for the outage's end, so that no request has to wait for that.
 func (p *Pacer) probe(o *outage) {
+	defer o.probing.Store(false)
+	time.Sleep(redisTimeout)
+	err := p.bounded(func(ctx context.Context) error {
+		_, err := p.runTurn(ctx, &ticket{arrived: time.Now(), windows: o.windows}, leaving)
+		return err
+	})
+	if err == nil && p.outage.CompareAndSwap(o, nil) {
+		p.cfg.Log.Info("pacing is shared again")
+	}
+}
+
+func (p *Pacer) bounded(call func(context.Context) error) error {
+	// Not the caller's context: its hanging up says nothing about Redis.
 	ctx, cancel := context.WithTimeout(context.Background(), redisTimeout)
 	defer cancel()
-	// A write, since a Redis that is read-only still answers reads.
-	if p.writePause(ctx, o.window, time.Millisecond) == nil {
-		p.outage.Store(nil)
-		p.cfg.Log.Info("pacing is shared again")
-		return
+	err := call(ctx)
+	if err != nil {
+		p.cfg.Metrics.StoreErrors.Inc()
 	}
-	p.cfg.Metrics.StoreErrors.Inc()
-	<-ctx.Done()
-	o.probing.Store(false)
+	return err
 }

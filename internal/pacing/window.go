@@ -29,10 +29,10 @@ func newWindow(limit Limit, keyPrefix string) *window {
 	return &window{limit: limit, keys: [...]string{keyPrefix + "pause", keyPrefix + "slots", keyPrefix + "queue", keyPrefix + "seen"}}
 }
 
-// wait returns the time until t's turn, if all who are ahead of it take theirs.
-func (w *window) wait(t *ticket, now time.Time) time.Duration {
+// wait returns the time until a ticket's turn, if all who are ahead of it take theirs.
+func (w *window) wait(ahead int, now time.Time) time.Duration {
 	w.release(now)
-	ahead, wait := w.ahead(t), max(0, w.pausedUntil.Sub(now))
+	wait := max(0, w.pausedUntil.Sub(now))
 	if slot := len(w.freed) + ahead%w.limit.Count - w.limit.Count; slot >= 0 {
 		wait = max(wait, w.freed[slot]-now.Sub(epoch))
 	}

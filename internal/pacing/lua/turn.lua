@@ -8,7 +8,8 @@
 -- ARGV[1]  the ticket
 -- ARGV[2]  how long it has waited
 -- ARGV[3]  how much longer it will wait; below zero, it only leaves the queue
--- ARGV     then two for each window: its number of slots, and how long one stays taken
+-- ARGV     then three for each window: its number of slots, how long one stays taken,
+--          and the least wait that the pod knows of by itself
 -- Returns 0 if the slots are taken, or else the time until the ticket's turn.
 local ticket, patience = ARGV[1], tonumber(ARGV[3])
 local time = redis.call('TIME')
@@ -31,7 +32,7 @@ local function waitIn(w)
     ahead = redis.call('ZRANK', w.queue, ticket) or redis.call('ZCOUNT', w.queue, '-inf', arrived)
   end
   redis.call('ZREMRANGEBYSCORE', w.slots, '-inf', now)
-  local wait = math.max(0, redis.call('PTTL', w.pause) * 1000)
+  local wait = math.max(w.least, redis.call('PTTL', w.pause) * 1000)
   -- The queue takes the slots in turn, round after round.
   local slot = redis.call('ZCARD', w.slots) + ahead % w.count - w.count
   if slot >= 0 then
@@ -49,12 +50,12 @@ local windows, wait = {}, 0
 for i = 1, #KEYS / 4 do
   local w = {
     pause = KEYS[4 * i - 3], slots = KEYS[4 * i - 2], queue = KEYS[4 * i - 1], seen = KEYS[4 * i],
-    count = tonumber(ARGV[2 * i + 2]), hold = tonumber(ARGV[2 * i + 3]), reached = wait == 0,
+    count = tonumber(ARGV[3 * i + 1]), hold = tonumber(ARGV[3 * i + 2]), least = tonumber(ARGV[3 * i + 3]),
+    -- A ticket queues for a window only once the one before has a slot for it.
+    reached = wait == 0,
   }
   w.busy = redis.call('ZCARD', w.queue) > 0
-  if w.reached then
-    wait = waitIn(w)
-  end
+  wait = math.max(wait, waitIn(w))
   windows[i] = w
 end
 
