@@ -39,6 +39,10 @@ func (g *gate) intercept(w http.ResponseWriter, r *http.Request, next http.Handl
 	case <-g.opened:
 	case <-g.t.Context().Done():
 	}
+	relay(w, reply)
+}
+
+func relay(w http.ResponseWriter, reply *httptest.ResponseRecorder) {
 	maps.Copy(w.Header(), reply.Header())
 	w.WriteHeader(reply.Code)
 	_, _ = reply.Body.WriteTo(w)

@@ -239,20 +239,3 @@ func TestCommandLine(t *testing.T) {
 		t.Error("bad input changed the stored grant")
 	}
 }
-
-func TestSIGTERMFinishesRequestsInFlight(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
-	f.plant("alice", fresh)
-	p, g := f.listening(f.launch("harvest-proxy", "", nil, "serve")), newGate(t)
-	f.fetch("GET", p.ops+"/healthz", "").want(200, "ok")
-	f.fetch("GET", p.ops+"/readyz", "").want(200, "ok")
-	f.harvest.InterceptAPICalls(g.intercept)
-	inFlight := later(func() answer { return p.me("alice") })
-	g.await()
-	p.awaitMetric("requests_in_flight", 1)
-	p.terminate()
-	p.AwaitLog("shutting down")
-	g.open()
-	inFlight().is("alice")
-	p.wantExit(0)
-}

@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -72,7 +71,7 @@ func TestRedisWithAPassword(t *testing.T) {
 
 func TestRedisWithTheDocumentedLeastACL(t *testing.T) {
 	f := newFleet(t, shortLived, realRedis)
-	page := string(testrig.Must(os.ReadFile("../../docs/redis.md")))
+	page := readFile("../../docs/redis.md")
 	command := regexp.MustCompile("(?s)ACL SETUSER .*?\n```").FindString(page)
 	password := f.secret("thePasswordOfTheACLUser")
 	f.redis.Do(strings.Fields(strings.NewReplacer("PASSWORD", password, "```", "").Replace(command))...)

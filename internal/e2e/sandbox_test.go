@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"bytes"
 	"debug/buildinfo"
+	"os"
 	"os/exec"
 	"regexp"
 	"strings"
@@ -61,5 +63,9 @@ func TestSidecarLinksNoStandIn(t *testing.T) {
 	packages := string(testrig.Must(exec.Command("go", "list", "-deps", "harvest-proxy/cmd/harvest-proxy").Output()))
 	if strings.Contains(packages, "internal/standin") || strings.Contains(packages, "internal/testrig") {
 		t.Error("the sidecar links test code")
+	}
+	// It finds methods by name, so the linker must keep all of them: 9 MB more.
+	if bytes.Contains(testrig.Must(os.ReadFile(testrig.Program("harvest-proxy"))), []byte("text/template.(*state).evalField")) {
+		t.Error("the sidecar executes templates")
 	}
 }

@@ -1,0 +1,6 @@
+# For a cluster that runs the Prometheus operator.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - pod-monitor.yaml
+  - rules.yaml

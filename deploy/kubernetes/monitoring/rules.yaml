@@ -1,0 +1,68 @@
+# Made from deploy/prometheus/alerts.yaml by for-operator.sh. Do not edit.
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: harvest-proxy
+spec:
+  groups:
+    - name: harvest-proxy
+      rules:
+        - alert: HarvestGrantNeedsReauthorization
+          expr: max by (namespace) (harvest_proxy_grants{state="needs_reauthorization"}) > 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: Someone must authorize Harvest again.
+            runbook: docs/monitoring.md#harvestgrantneedsreauthorization
+        - alert: HarvestRefreshesFailing
+          expr: max by (namespace) (harvest_proxy_grants{state="refresh_failing"}) > 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: Harvest tokens are not being refreshed, and will run out.
+            runbook: docs/monitoring.md#harvestrefreshesfailing
+        - alert: HarvestClientRejected
+          expr: sum by (namespace) (increase(harvest_proxy_refreshes_total{result="invalid_client"}[15m])) > 0
+          labels: {severity: critical}
+          annotations:
+            summary: Harvest rejects the client id or secret.
+            runbook: docs/monitoring.md#harvestclientrejected
+        - alert: HarvestGrantUnsaved
+          expr: harvest_proxy_unsaved_grants > 0
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: A pod holds the only copy of a grant. Do not restart it.
+            runbook: docs/monitoring.md#harvestgrantunsaved
+        - alert: HarvestRedisUnreachable
+          expr: sum by (namespace) (increase(harvest_proxy_store_errors_total[2m])) > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: The proxy's calls to Redis keep failing.
+            runbook: docs/monitoring.md#harvestredisunreachable
+        - alert: HarvestSweepStalled
+          expr: >-
+            time() - max by (namespace) (harvest_proxy_last_sweep_timestamp_seconds) > 600
+            or absent(harvest_proxy_last_sweep_timestamp_seconds)
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: No pod is refreshing idle Harvest grants.
+            runbook: docs/monitoring.md#harvestsweepstalled
+        - alert: HarvestThrottling
+          expr: sum by (namespace) (increase(harvest_proxy_upstream_throttled_total[5m])) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: Harvest keeps saying that its rate limit was passed.
+            runbook: docs/monitoring.md#harvestthrottling
+        - alert: HarvestErrorRateHigh
+          expr: >-
+            sum by (namespace) (rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]))
+            / sum by (namespace) (rate(harvest_proxy_requests_total[5m])) > 0.05
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: Over 5% of calls to Harvest fail.
+            runbook: docs/monitoring.md#harvesterrorratehigh

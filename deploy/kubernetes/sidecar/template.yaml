@@ -1,0 +1,70 @@
+# What the component copies into each workload. It is not itself deployed.
+apiVersion: v1
+kind: PodTemplate
+metadata:
+  name: harvest-proxy-sidecar
+  annotations:
+    config.kubernetes.io/local-config: "true"
+template:
+  metadata:
+    labels:
+      harvest-proxy: sidecar
+  spec:
+    containers:
+      - name: application
+        env:
+          - name: HARVEST_BASE_URL
+            value: http://127.0.0.1:7480/v2
+    initContainers:
+      - name: harvest-proxy
+        image: harvest-proxy
+        restartPolicy: Always
+        envFrom:
+          - configMapRef:
+              name: harvest-proxy
+        env:
+          - name: PROXY_DEFAULT_USER
+            valueFrom:
+              fieldRef:
+                fieldPath: metadata.annotations['harvest-proxy/user']
+        ports:
+          - name: harvest-ops
+            containerPort: 7481
+        startupProbe:
+          httpGet: {path: /readyz, port: 7481}
+          periodSeconds: 1
+          failureThreshold: 30
+        readinessProbe:
+          httpGet: {path: /readyz, port: 7481}
+          timeoutSeconds: 3
+        # Slow to give up: a restart can lose a grant that is still unsaved.
+        livenessProbe:
+          httpGet: {path: /healthz, port: 7481}
+          timeoutSeconds: 5
+          failureThreshold: 6
+        # See docs/performance.md for what these rest on.
+        resources:
+          requests: {cpu: 10m, memory: 32Mi}
+          limits: {memory: 128Mi}
+        securityContext:
+          runAsNonRoot: true
+          runAsUser: 65532
+          runAsGroup: 65532
+          readOnlyRootFilesystem: true
+          allowPrivilegeEscalation: false
+          capabilities: {drop: [ALL]}
+          seccompProfile: {type: RuntimeDefault}
+        volumeMounts:
+          - name: harvest-proxy
+            mountPath: /run/secrets/harvest-proxy
+            readOnly: true
+    volumes:
+      - name: harvest-proxy
+        secret:
+          secretName: harvest-proxy
+          # Not the admin token, which only the standalone Deployment has.
+          items:
+            - {key: client-id, path: client-id}
+            - {key: client-secret, path: client-secret}
+            - {key: encryption-keys, path: encryption-keys}
+            - {key: redis-password, path: redis-password}
