@@ -66,6 +66,17 @@ func (c *call) growHead(size int) (ok bool) {
 	return true
 }
 
+// sendBuffer is the memory that sending the body takes.
+func (c *call) sendBuffer() int64 {
+	switch {
+	case c.body.replayable():
+		return min(int64(len(c.body.head)), maxSendBuffer)
+	case c.in.ContentLength < 0:
+		return maxSendBuffer
+	}
+	return min(c.in.ContentLength, maxSendBuffer)
+}
+
 // bodyUnread reports whether the caller may still be sending.
 func (c *call) bodyUnread() bool {
 	return c.in.ContentLength != 0 && (c.body.head == nil || c.body.rest != nil)

@@ -67,11 +67,11 @@ func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
 }
 
 func TestFullProxyRefusesRequestsAndStreamsBodiesUntilThereIsRoom(t *testing.T) {
-	few, small := defaultLimits, defaultLimits
-	few.requests, small.keptBodies = 1, 1500
+	few, small, narrow := defaultLimits, defaultLimits, defaultLimits
+	few.requests, small.keptBodies, narrow.sendBuffers = 1, 1500, 1500
 	body := strings.Repeat("b", 1000)
 	// A body that is not kept is not replayed, so its 401 shows.
-	for limits, want := range map[limits]int{few: 503, small: 401} {
+	for limits, want := range map[limits]int{few: 503, small: 401, narrow: 503} {
 		r := newLimitedRig(t, limits, func(w http.ResponseWriter, req *http.Request) {
 			if swallow(w, req); req.URL.Path == "/held" {
 				<-req.Context().Done()

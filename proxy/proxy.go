@@ -83,7 +83,8 @@ type handler struct {
 
 	limits   limits
 	inFlight atomic.Int64
-	bodyRoom *semaphore.Weighted
+	// What is left of limits.keptBodies and of limits.sendBuffers.
+	bodyRoom, sendRoom *semaphore.Weighted
 }
 
 // New returns the handler. Serve it without a ServeMux, which would clean paths
@@ -108,7 +109,7 @@ func newHandler(cfg Config, limits limits) (http.Handler, error) {
 	}
 	h := &handler{
 		Config: cfg, dialect: dialect, requests: startSeries(cfg.Metrics),
-		limits: limits, bodyRoom: semaphore.NewWeighted(limits.keptBodies),
+		limits: limits, bodyRoom: semaphore.NewWeighted(limits.keptBodies), sendRoom: semaphore.NewWeighted(limits.sendBuffers),
 	}
 	for _, path := range cfg.AllowedPaths {
 		h.allowedPaths = append(h.allowedPaths, segments(dialect, path))

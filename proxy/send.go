@@ -31,6 +31,13 @@ type attempt struct {
 }
 
 func (c *call) send() (*http.Response, error) {
+	if buffer := c.sendBuffer(); buffer > 0 {
+		// Taken only now, so that requests in one account's queue hold up no other's.
+		if !c.sendRoom.TryAcquire(buffer) {
+			return nil, errTooManyUploads
+		}
+		defer c.sendRoom.Release(buffer)
+	}
 	a := &attempt{timeout: c.UpstreamTimeout}
 	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })

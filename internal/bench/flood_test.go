@@ -4,42 +4,61 @@ package bench
 
 import (
 	"bytes"
+	"encoding/pem"
 	"fmt"
 	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"harvest-proxy/internal/testrig"
 )
 
-// memoryLimit, in MB, is the 128 MiB that the manifests in deploy give the sidecar.
-const memoryLimit = 134
+// memoryLimit, in MB, is the 256 MiB that the manifests in deploy give the sidecar.
+const memoryLimit = 268
 
 // floods sends each kind of flood to a new pod, in front of a Harvest that is slow to answer.
 func (b *bench) floods() {
-	slow := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+	// net/http would log each refused connection.
+	log.SetOutput(io.Discard)
+	defer log.SetOutput(os.Stderr)
+	page := bytes.Repeat([]byte(" "), b.flood<<11)
+	slow := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		time.Sleep(b.round / 2)
+		if r.URL.Path == entriesPath {
+			w.Header().Set("Content-Type", "application/json")
+			_, _ = w.Write(page)
+		}
 	}))
+	// HTTP/2 costs the proxy more memory for each request than HTTP/1.1 does.
+	slow.EnableHTTP2 = true
+	slow.StartTLS()
 	b.Cleanup(slow.Close)
+	roots := testrig.File(b, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: slow.Certificate().Raw})))
 	var unknown atomic.Int64
-	known := func() string { return "user0" }
+	known := func() string { return "/u/user0/v2/expenses" }
 	for _, flood := range []struct {
 		name          string
-		user          func() string
+		path          func() string
 		callers, size int
+		unread        time.Duration
 	}{
-		{"requests", known, b.flood, 0},
-		{"unknown users", func() string { return fmt.Sprint("nobody", unknown.Add(1)) }, b.flood, 0},
-		{"1 MiB uploads", known, b.flood / 4, 1 << 20},
-		{"8 MiB uploads", known, b.flood / 4, 8 << 20},
+		{"requests", known, b.flood, 0, 0},
+		{"unknown users", func() string { return fmt.Sprint("/u/nobody", unknown.Add(1), mePath) }, b.flood, 0, 0},
+		{"1 MiB uploads", known, b.flood / 4, 1 << 20, 0},
+		{"8 MiB uploads", known, b.flood / 4, 8 << 20, 0},
+		{"large answers left unread", func() string { return "/u/user0" + entriesPath }, b.flood / 4, 0, 10 * b.round},
 	} {
-		_, environ := b.deployment("HARVEST_UPSTREAM_URL="+slow.URL, "PROXY_RATE_LIMIT="+unreached, "GOMEMLIMIT=96MiB")
+		_, environ := b.deployment("HARVEST_UPSTREAM_URL="+slow.URL, "PROXY_RATE_LIMIT="+unreached, "GOMEMLIMIT=192MiB", "SSL_CERT_FILE="+roots)
 		b.connect(environ, "user", 1, lasting, madeUp)
 		pod, body := b.pod("", environ), make([]byte, flood.size)
-		client := &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: flood.callers}}
+		client := &http.Client{Timeout: 2 * time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: flood.callers}}
 		var mu sync.Mutex
 		var callers sync.WaitGroup
 		outcomes := map[string]int{}
@@ -48,8 +67,9 @@ func (b *bench) floods() {
 			callers.Go(func() {
 				for ; time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
 					outcome := "reset"
-					if res, err := client.Post(pod.url+"/u/"+flood.user()+"/v2/expenses", "", bytes.NewReader(body)); err == nil {
-						_, _ = io.Copy(io.Discard, res.Body)
+					if res, err := client.Post(pod.url+flood.path(), "", bytes.NewReader(body)); err == nil {
+						time.Sleep(flood.unread)
+						_, _ = io.CopyN(io.Discard, res.Body, 1<<10)
 						res.Body.Close()
 						outcome, _, _ = strings.Cut(res.Status, " ")
 					}

@@ -22,7 +22,7 @@ func NewTransport() *http.Transport {
 			PingTimeout:      10 * time.Second,
 			WriteByteTimeout: 30 * time.Second,
 			// This much is held for each caller that reads slowly. The default is 4 MiB.
-			MaxReceiveBufferPerStream: 256 << 10,
+			MaxReceiveBufferPerStream: 128 << 10,
 		},
 		// The caller's Accept-Encoding decides, not the transport's.
 		DisableCompression: true,

@@ -11,4 +11,4 @@ data:
   REDIS_PASSWORD_FILE: /run/secrets/harvest-proxy/redis-password
   # Without these, Go sizes itself for the whole node.
   GOMAXPROCS: "2"
-  GOMEMLIMIT: 96MiB
+  GOMEMLIMIT: 192MiB

@@ -45,7 +45,7 @@ template:
         # See docs/performance.md for what these rest on.
         resources:
           requests: {cpu: 10m, memory: 32Mi}
-          limits: {memory: 128Mi}
+          limits: {memory: 256Mi}
         securityContext:
           runAsNonRoot: true
           runAsUser: 65532
