@@ -3,9 +3,7 @@ package proxy
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"io"
-	"strings"
 )
 
 const (
@@ -126,34 +124,36 @@ func (s *linkScanner) skipString(piece []byte, from int) int {
 func (s *linkScanner) release(out []byte) []byte {
 	literal, whole := s.held, !s.inString && len(s.held) <= s.holding
 	s.held, s.holding = s.held[:0], 0
-	text, err := "", errNotWhole
+	text, valid := []byte(nil), false
 	if whole {
-		text, err = unquote(literal)
+		text, valid = unquote(make([]byte, 0, 256), literal)
 	}
 	if s.depth == 1 {
-		s.linksKey = err == nil && text == "links"
-	} else if err == nil {
-		if link := s.relink(text); link != text {
+		s.linksKey = valid && string(text) == "links"
+	} else if valid {
+		if link := s.relink(string(text)); link != string(text) {
 			return appendQuoted(out, link)
 		}
 	}
 	return append(out, literal...)
 }
 
-var errNotWhole = errors.New("the string is cut short or too long")
-
-func unquote(literal []byte) (string, error) {
+// unquote decodes a JSON string, into text if that has room.
+func unquote(text, literal []byte) (_ []byte, valid bool) {
 	// Harvest's links have this one escape, and encoding/json is slow to start.
-	if text := strings.ReplaceAll(string(literal[1:len(literal)-1]), `\u0026`, "&"); needsNoEscape(text) {
-		return text, nil
+	for part := range bytes.SplitSeq(literal[1:len(literal)-1], []byte(`\u0026`)) {
+		text = append(append(text, part...), '&')
 	}
-	var text string
-	err := json.Unmarshal(literal, &text)
-	return text, err
+	if text = text[:len(text)-1]; needsNoEscape(text) {
+		return text, true
+	}
+	var decoded string
+	err := json.Unmarshal(literal, &decoded)
+	return []byte(decoded), err == nil
 }
 
-func needsNoEscape(text string) bool {
-	for _, c := range []byte(text) {
+func needsNoEscape(text []byte) bool {
+	for _, c := range text {
 		if c < ' ' || c > '~' || c == '"' || c == '\\' {
 			return false
 		}
@@ -162,7 +162,7 @@ func needsNoEscape(text string) bool {
 }
 
 func appendQuoted(out []byte, text string) []byte {
-	if needsNoEscape(text) {
+	if needsNoEscape([]byte(text)) {
 		return append(append(append(out, '"'), text...), '"')
 	}
 	buffer := bytes.NewBuffer(out)

@@ -12,7 +12,7 @@ import (
 // What the caller said in its URL, the link says again. What it said in headers
 // it will send again, as it would its credentials to Harvest.
 func (c *call) relink(link string) string {
-	rest, fragment, hasFragment := strings.Cut(link, "#")
+	rest, _, _ := strings.Cut(link, "#")
 	address, query, _ := strings.Cut(rest, "?")
 	path, isHarvest := c.cutOrigin(address)
 
@@ -24,26 +24,29 @@ func (c *call) relink(link string) string {
 	if !isHarvest && kept == query {
 		return link
 	}
-	if isHarvest {
-		spelling, _ := c.dialect.CutPrefix(c.path)
-		if root, below := c.dialect.CutPrefix(path); root != "" && spelling != "" {
-			path = spelling + below
-		}
-		address = "http://" + c.in.Host + c.prefix + path
-		if c.userInQuery {
-			kept = addParam(kept, tokenParam, placeholder+c.user)
-		}
-		if c.accountInQuery && !hasAccount {
-			kept = addParam(kept, accountParam, c.account)
-		}
+	fragment := link[len(rest):]
+	if !isHarvest {
+		return address + markFor(kept) + kept + fragment
 	}
-	if kept != "" {
-		address += "?" + kept
+	if c.userInQuery {
+		kept = addParam(kept, tokenParam, placeholder+c.user)
 	}
-	if hasFragment {
-		address += "#" + fragment
+	if c.accountInQuery && !hasAccount {
+		kept = addParam(kept, accountParam, c.account)
 	}
-	return address
+	root, below := c.dialect.CutPrefix(path)
+	if spelling, _ := c.dialect.CutPrefix(c.path); root != "" && spelling != "" {
+		root = spelling
+	}
+	return "http://" + c.in.Host + c.prefix + root + below + markFor(kept) + kept + fragment
+}
+
+// markFor returns the "?" that goes before query, if any.
+func markFor(query string) string {
+	if query == "" {
+		return ""
+	}
+	return "?"
 }
 
 // cutOrigin returns the path of an address on Harvest's API host. Harvest's own

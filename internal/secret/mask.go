@@ -41,8 +41,10 @@ func (v Value) Masked(text string) string {
 	if len(text) < len(v.unpadded()) {
 		return text
 	}
-	masked := []byte(text)
-	v.Mask(masked)
+	masked := append(make([]byte, 0, 256), text...)
+	if v.Mask(masked); string(masked) == text {
+		return text
+	}
 	return string(masked)
 }
 
