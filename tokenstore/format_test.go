@@ -46,7 +46,7 @@ func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 	}
 	var skipped string
 	testrig.Must(s.Rekey(t.Context(), func(user string, _ error) { skipped = user }))
-	if err := s.indexRecords(t.Context()); err != nil || skipped != "alice" || r.Client.Get(t.Context(), "harvest:grant:{alice}").Val() != newer {
+	if _, _, err := s.indexRecords(t.Context()); err != nil || skipped != "alice" || r.Client.Get(t.Context(), "harvest:grant:{alice}").Val() != newer {
 		t.Errorf("the record was not left alone: %v", err)
 	}
 }

@@ -47,19 +47,23 @@ func (s *Store) repairHolding(ctx context.Context, job lease) error {
 	defer done()
 	renewing.Go(func() { job.renew(scanning) })
 
-	if err := s.indexRecords(ctx); err != nil {
+	grants, unreadable, err := s.indexRecords(ctx)
+	if err != nil {
 		return err
 	}
 	if err := s.pruneIndex(ctx); err != nil {
 		return err
 	}
-	return s.countGrants(ctx)
+	if err := s.countGrants(ctx); err != nil {
+		return err
+	}
+	s.cfg.Log.Info("repair scan finished", "grants", grants, "unreadable", unreadable)
+	return nil
 }
 
 // indexRecords adopts and indexes every record.
-func (s *Store) indexRecords(ctx context.Context) error {
-	var grants, unreadable int
-	err := s.eachPage(ctx, func(page []found) error {
+func (s *Store) indexRecords(ctx context.Context) (grants, unreadable int, err error) {
+	err = s.eachPage(ctx, func(page []found) error {
 		var entries []indexEntry
 		for i := range page {
 			if f := &page[i]; f.err == nil {
@@ -77,10 +81,7 @@ func (s *Store) indexRecords(ctx context.Context) error {
 		}
 		return nil
 	})
-	if err == nil {
-		s.cfg.Log.Info("repair scan finished", "grants", grants, "unreadable", unreadable)
-	}
-	return err
+	return grants, unreadable, err
 }
 
 // pruneIndex drops the users whose records were deleted behind the proxy's back.

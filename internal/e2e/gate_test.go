@@ -6,8 +6,7 @@ import (
 	"net/http/httptest"
 	"sync/atomic"
 	"testing"
-
-	"harvest-proxy/internal/testrig"
+	"time"
 )
 
 // A gate holds back the reply to the first call that reaches it, after Harvest
@@ -15,11 +14,13 @@ import (
 type gate struct {
 	t       *testing.T
 	reached atomic.Bool
-	acted   atomic.Bool
+	acted   chan struct{}
 	opened  chan struct{}
 }
 
-func newGate(t *testing.T) *gate { return &gate{t: t, opened: make(chan struct{})} }
+func newGate(t *testing.T) *gate {
+	return &gate{t: t, acted: make(chan struct{}), opened: make(chan struct{})}
+}
 
 func (f *fleet) holdTokenReply() *gate {
 	g := newGate(f.t)
@@ -34,7 +35,7 @@ func (g *gate) intercept(w http.ResponseWriter, r *http.Request, next http.Handl
 	}
 	reply := httptest.NewRecorder()
 	next.ServeHTTP(reply, r)
-	g.acted.Store(true)
+	close(g.acted)
 	select {
 	case <-g.opened:
 	case <-g.t.Context().Done():
@@ -50,7 +51,11 @@ func relay(w http.ResponseWriter, reply *httptest.ResponseRecorder) {
 
 func (g *gate) await() {
 	g.t.Helper()
-	testrig.Eventually(g.t, "Harvest has acted on the call", g.acted.Load)
+	select {
+	case <-g.acted:
+	case <-time.After(time.Minute):
+		g.t.Fatal("gave up waiting until Harvest has acted on the call")
+	}
 }
 
 func (g *gate) open() { close(g.opened) }

@@ -32,9 +32,9 @@ func TestEachAlertHasTestsAndARunbookEntry(t *testing.T) {
 	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
 	f.promtool("", "test", "rules", deploy+"prometheus/alerts_test.yaml")
 	cases, runbook := readFile(deploy+"prometheus/alerts_test.yaml"), readFile("../../docs/monitoring.md")
-	alerts := regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(readFile(deploy+"prometheus/alerts.yaml"), -1)
-	for _, alert := range alerts {
-		if name := alert[1]; !strings.Contains(cases, name+" fires") || !strings.Contains(cases, name+" is quiet") || !strings.Contains(runbook, "### "+name+"\n") {
+	alerts := captures(`alert: (\w+)`, readFile(deploy+"prometheus/alerts.yaml"))
+	for _, name := range alerts {
+		if !strings.Contains(cases, name+" fires") || !strings.Contains(cases, name+" is quiet") || !strings.Contains(runbook, "### "+name+"\n") {
 			t.Errorf("%s lacks a case that fires, one that does not, or its runbook entry", name)
 		}
 	}

@@ -150,10 +150,11 @@ func (f *fleet) failOver(primary *testrig.Redis) {
 	g := f.holdTokenReply()
 	go func() {
 		defer g.open()
-		for !g.acted.Load() && f.t.Context().Err() == nil {
-			time.Sleep(time.Millisecond)
+		select {
+		case <-g.acted:
+			primary.Kill()
+		case <-f.t.Context().Done():
 		}
-		primary.Kill()
 	}()
 	loadUntil(f.harvest.TokenCalls() + 5*users)
 	for _, p := range pods {
