@@ -10,7 +10,6 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -82,8 +81,8 @@ func (b *bench) deployment(environ ...string) (*testrig.Redis, []string) {
 	}, environ...)
 }
 
-func (b *bench) pod(name string, environ []string, more ...string) *subject {
-	p := b.start(slices.Concat(environ, more), testrig.Program("harvest-proxy"))
+func (b *bench) pod(name string, environ []string) *subject {
+	p := b.start(environ, testrig.Program("harvest-proxy"))
 	return &subject{p, name, p.PortURL("proxy"), p.PortURL("ops")}
 }
 

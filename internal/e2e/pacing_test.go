@@ -30,10 +30,10 @@ func (f *fleet) wantThrottled(want int) {
 	}
 }
 
-func (f *fleet) awaitQueue(window string, want int64) {
+func (f *fleet) awaitQueue(want int64) {
 	f.t.Helper()
 	testrig.Eventually(f.t, fmt.Sprint(want, " requests queue"), func() bool {
-		return f.redis.Client.ZCard(f.t.Context(), "harvest:rate:{account:"+account+"}:"+window+":queue").Val() == want
+		return f.redis.Client.ZCard(f.t.Context(), "harvest:rate:{account:"+account+"}:all:queue").Val() == want
 	})
 }
 
@@ -87,7 +87,7 @@ func TestQueueIsInOrderOfArrivalAcrossPods(t *testing.T) {
 	var answers []func() answer
 	for i := range 6 {
 		answers = append(answers, later(func() answer { return pods[i%3].get(fmt.Sprint("/u/alice/v2/users/me?", i)) }))
-		f.awaitQueue("all", int64(i+1))
+		f.awaitQueue(int64(i + 1))
 	}
 	f.redis.Do("DEL", pause)
 	for _, answer := range answers {
@@ -137,12 +137,12 @@ func TestWaitingRequestSendsNothingForACallerOrGrantThatIsGone(t *testing.T) {
 	p.me("alice").is("alice")
 	ctx, hangUp := context.WithCancel(t.Context())
 	go f.fetchWith(ctx, f.client, "POST", p.url+"/u/alice/v2/time_entries", `{"hours":1}`)
-	f.awaitQueue("all", 1)
+	f.awaitQueue(1)
 	hangUp()
 	p.awaitMetric(`requests_total{code="499"}`, 1)
 
 	waiting := later(func() answer { return p.me("alice") })
-	f.awaitQueue("all", 1)
+	f.awaitQueue(1)
 	f.redis.Do("DEL", grantKey("alice"))
 	waiting().wantError(401, "not_connected")
 	if n := f.harvest.APICalls(); n != 1 {
@@ -158,7 +158,7 @@ func TestThrottlingPausesEveryPodAndTheWriteIsSentAgain(t *testing.T) {
 			f.plant("alice", fresh)
 			pods, throttledAt := f.pods(2), f.throttleOnce(status, 3)
 			write := later(func() answer { return f.fetch("POST", pods[0].url+"/u/alice"+entries, `{"hours":1}`) })
-			f.awaitQueue("all", 1)
+			f.awaitQueue(1)
 			if pods[1].me("alice").is("alice"); time.Since(*throttledAt.Load()) < 3*time.Second {
 				t.Error("the other pod did not keep to the pause")
 			}
