@@ -39,8 +39,8 @@ groups:
           runbook: docs/monitoring.md#harvestredisunreachable
       - alert: HarvestSweepStalled
         expr: >-
-          time() - max by (namespace) (harvest_proxy_last_sweep_timestamp_seconds) > 600
-          or absent(harvest_proxy_last_sweep_timestamp_seconds)
+          time() - max by (namespace) (max_over_time(harvest_proxy_last_sweep_timestamp_seconds[6h])) > 600
+          or absent_over_time(harvest_proxy_last_sweep_timestamp_seconds[6h])
         for: 10m
         labels: {severity: warning}
         annotations:

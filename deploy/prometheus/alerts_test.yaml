@@ -141,6 +141,21 @@ tests:
       - eval_time: 25m
         alertname: HarvestSweepStalled
         exp_alerts: []
+  - name: HarvestSweepStalled fires, one of two fleets has gone
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_last_sweep_timestamp_seconds{namespace="n"}'
+        values: 0+60x2 stale
+      - series: 'harvest_proxy_last_sweep_timestamp_seconds{namespace="other"}'
+        values: 0+60x25
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: HarvestSweepStalled
+        exp_alerts:
+          - exp_labels: {namespace: "n", severity: warning}
+            exp_annotations:
+              summary: No pod is refreshing idle Harvest grants.
+              runbook: docs/monitoring.md#harvestsweepstalled
   - name: HarvestSweepStalled fires, no pod runs
     interval: 1m
     alert_rule_test:

@@ -54,7 +54,8 @@ func TestEveryProxyIsScrapedAndReachesRedisButIsNotExposed(t *testing.T) {
 		}
 		for _, service := range every[*core.Service](n) {
 			for _, port := range service.Spec.Ports {
-				if labels.SelectorFromSet(service.Spec.Selector).Matches(podLabels) && port.TargetPort.String() != "connect" {
+				meant := podLabels["harvest-proxy"] == "standalone" && slices.Contains([]string{"connect", "harvest-ops"}, port.TargetPort.String())
+				if labels.SelectorFromSet(service.Spec.Selector).Matches(podLabels) && !meant {
 					t.Errorf("the Service %s exposes port %s of %s", service.Name, &port.TargetPort, name)
 				}
 			}

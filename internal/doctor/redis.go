@@ -103,10 +103,13 @@ func persistence(aofEnabled, fsync string) Finding {
 		return unknown("persistence", "INFO")
 	case aofEnabled != "1":
 		return Finding{"persistence", Warning, "there is no append-only file, so a restart loses every grant refreshed since the last snapshot", fix}
-	case fsync != "" && fsync != "always":
+	case fsync == "":
+		return Finding{"persistence", Warning, "the append-only file is on, but this Redis user cannot read appendfsync",
+			"Check by hand that it is `always`, or run doctor as a user with CONFIG GET."}
+	case fsync != "always":
 		return Finding{"persistence", Warning, "appendfsync is " + fsync + ", so a machine's failure loses its last refreshes", fix}
 	default:
-		return Finding{"persistence", OK, "the append-only file is on", ""}
+		return Finding{"persistence", OK, "the append-only file is on, and synced at each write", ""}
 	}
 }
 

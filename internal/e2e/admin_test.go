@@ -124,7 +124,8 @@ func TestGrantCommandsAndTheirExitCodes(t *testing.T) {
 }
 
 func TestImportThenListThousandsOfGrants(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "LOG_LEVEL=error")
+	// miniredis answers a SCAN in one page.
+	f := newFleet(t, standin.Options{}, realRedis, "LOG_LEVEL=error")
 	f.set(keys(f.newKey()))
 	const users = 1500
 	rows := []string{"user,access_token,account_id"}

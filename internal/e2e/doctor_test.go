@@ -31,6 +31,9 @@ func TestDoctorFindsEachFaultAndGivesItsFix(t *testing.T) {
 	}
 
 	want(0)
+	f.redis.Do("ACL", "SETUSER", "default", "-config|get")
+	want(0, "warning persistence")
+	f.redis.Do("ACL", "SETUSER", "default", "+config|get")
 	f.redis.Do("CONFIG", "SET", "appendonly", "no")
 	want(0, "warning persistence")
 	f.redis.Do("CONFIG", "SET", "maxmemory-policy", "allkeys-lru")

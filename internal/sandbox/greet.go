@@ -27,7 +27,9 @@ HARVEST_BASE_URL=%s
 curl %[2]s%s
 
 `, harvest, base, whoAmI)
-	if !live {
+	if live {
+		fmt.Fprint(w, "If that gives reauthorization_required, Harvest has refused HARVEST_ACCESS_TOKEN: check it, and start again.\n\n")
+	} else {
 		link, err := a.Grants("sandbox").Connect(ctx, "bob", admin.LinkOptions{})
 		if err != nil {
 			return err

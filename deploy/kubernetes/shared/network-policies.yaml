@@ -33,5 +33,7 @@ spec:
     - from:
         - namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: monitoring}
+        - podSelector:
+            matchLabels: {harvest-proxy-admin: client}
       ports:
         - port: 7481

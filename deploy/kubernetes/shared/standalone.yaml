@@ -78,3 +78,15 @@ spec:
     - name: http
       port: 80
       targetPort: connect
+---
+# The admin API, for the pods that network-policies.yaml lets in.
+apiVersion: v1
+kind: Service
+metadata:
+  name: harvest-proxy-admin
+spec:
+  selector: {harvest-proxy: standalone}
+  ports:
+    - name: http
+      port: 80
+      targetPort: harvest-ops
