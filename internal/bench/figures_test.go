@@ -23,6 +23,8 @@ func (s series) quantile(q float64) float64 {
 
 func (s series) median() float64 { return s.quantile(0.5) }
 
+func (s series) p99() float64 { return s.quantile(0.99) }
+
 // over divides round by round, so that a slow spell of the machine cancels out.
 func (s series) over(other series) (ratios series) {
 	for i := range s {

@@ -95,7 +95,7 @@ func (b *bench) outage() {
 	redis, environ := b.deployment("HARVEST_UPSTREAM_URL="+b.upstream(2), "PROXY_RATE_LIMIT="+unreached, "PROXY_CACHE_TTL=1ms")
 	users, pod := b.connect(environ, "user", 2, lasting, madeUp), b.pod("", environ)
 	cached, uncached := pod.url+"/u/"+users[0]+entriesPath, pod.url+"/u/"+users[1]+entriesPath
-	before := b.p99(b.round/4, cached)
+	before := b.latencies(b.round/4, cached).p99()
 	redis.Freeze()
 	timed := func(url string, want int) series {
 		began := time.Now()
@@ -107,5 +107,5 @@ func (b *bench) outage() {
 	time.Sleep(2 * time.Millisecond)
 	b.atMost(2, "seconds for the request that notices", timed(cached, http.StatusOK))
 	b.atMost(2, "seconds to store_unavailable", timed(uncached, http.StatusServiceUnavailable))
-	b.atMost(5, "p99 of cached grants, over that before", series{b.p99(b.round, cached) / before})
+	b.atMost(5, "p99 of cached grants, over that before", series{b.latencies(b.round, cached).p99() / before})
 }

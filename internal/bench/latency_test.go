@@ -13,9 +13,9 @@ import (
 // moderateRate, in requests a second, takes a fraction of any subject's core.
 const moderateRate = 1000
 
-// p99 returns that percentile in microseconds. Requests go to the URLs in turn,
-// on schedule, whether or not earlier ones have been answered.
-func (b *bench) p99(length time.Duration, urls ...string) float64 {
+// latencies returns each request's time in microseconds. Requests go to the URLs
+// in turn, on schedule, whether or not earlier ones have been answered.
+func (b *bench) latencies(length time.Duration, urls ...string) series {
 	took := make(series, int(length.Seconds()*moderateRate))
 	var requests sync.WaitGroup
 	began := time.Now()
@@ -28,17 +28,23 @@ func (b *bench) p99(length time.Duration, urls ...string) float64 {
 		})
 	}
 	requests.Wait()
-	return took.quantile(0.99)
+	return took
 }
 
 func (b *bench) latency() {
 	upstream := b.upstream(2)
 	subjects := []*subject{b.caddy(upstream), b.ours("pacing off", upstream, "off"), b.ours("pacing on", upstream, unreached)}
 	for _, s := range subjects {
-		b.p99(b.round/4, s.url)
+		b.latencies(b.round/4, s.url)
 	}
-	p99 := b.interleave(len(subjects), func(i int) float64 { return b.p99(b.round, subjects[i].url) })
+	medians := make([]series, len(subjects))
+	p99 := b.interleave(len(subjects), func(i int) float64 {
+		took := b.latencies(b.round, subjects[i].url)
+		medians[i] = append(medians[i], took.median())
+		return took.p99()
+	})
 	for i, s := range subjects {
+		b.show("median µs, "+s.name, medians[i])
 		b.show("p99 µs, "+s.name, p99[i])
 	}
 	b.atMost(1, "p99 over Caddy's, pacing off", p99[1].over(p99[0]))
@@ -78,9 +84,9 @@ func (b *bench) refresh() {
 			warm.Go(func() { b.mustGet(url) })
 		}
 		warm.Wait()
-		b.p99(3*tokenCall/2, urls[i]...)
+		b.latencies(3*tokenCall/2, urls[i]...)
 		before := harvest.TokenCalls()
-		figure := b.p99(2*b.round, urls[i]...)
+		figure := b.latencies(2*b.round, urls[i]...).p99()
 		if i == 1 {
 			refreshes = append(refreshes, float64(harvest.TokenCalls()-before))
 		}
