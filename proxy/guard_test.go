@@ -109,6 +109,7 @@ func TestReadOnlyLetsNoWriteThrough(t *testing.T) {
 		"POST" + x, "PUT" + x, "PATCH" + x, "DELETE" + x, "PURGE" + x, "POST" + x + "\nX-HTTP-Method-Override: GET",
 		"GET" + x + "\nX-HTTP-Method-Override: delete", "GET" + x + "\nX-HTTP-Method: PUT", "GET" + x + "\nX-Method-Override: PUT",
 		"GET" + x + "?_method=DELETE", "GET" + x + "?a=1;%5Fmethod=put", "GET" + x + "?[_method]=put",
+		"GET" + x + "\nContent-Type: application/x-www-form-urlencoded\nContent-Length: 14\n\n_method=DELETE",
 		"GET" + x + "\nContent-Type: application/json\nConnection: Content-Type\nContent-Length: 14\n\n_method=DELETE",
 		"GET /u/a/daily/timer/1", "GET /u/a//daily/%74imer/1.json",
 	})
