@@ -27,7 +27,10 @@ func (c *call) payer() string {
 
 // awaitSlot waits for the request's turn to be sent.
 func (c *call) awaitSlot() error {
-	for c.Pacer != nil {
+	if c.Pacer == nil {
+		return nil
+	}
+	for {
 		waited, err := c.Pacer.Wait(c.in.Context(), c.payer(), c.isReport(), c.waited)
 		c.waited, c.excused = c.waited+waited, c.excused+waited
 		c.Metrics.RateLimitWait.Observe(waited.Seconds())
@@ -40,7 +43,6 @@ func (c *call) awaitSlot() error {
 			return err
 		}
 	}
-	return nil
 }
 
 // pauseIfThrottled reports whether res says that the limit was passed, and the

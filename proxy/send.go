@@ -64,6 +64,8 @@ func (c *call) send() (*http.Response, error) {
 
 // forbidResending is for a write. Over HTTP/2, net/http sends a request again
 // after some errors that do not promise that Harvest has not acted on it.
+// Over HTTP/1.1 this cancel can come too late, so attachBody and
+// hideIdempotencyKeys keep net/http from trying at all.
 func (a *attempt) forbidResending() {
 	var sent atomic.Bool
 	a.ctx = httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{
