@@ -57,7 +57,7 @@ func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
 	brief.bodySilence = 200 * time.Millisecond
 	r := newLimitedRig(t, brief, func(w http.ResponseWriter, req *http.Request) {
 		swallow(w, req)
-		<-time.After(2 * brief.bodySilence)
+		time.Sleep(2 * brief.bodySilence)
 	})
 	for _, size := range []int{1, maxReplay + 1} {
 		if got := r.post("/u/a/v2/x", strings.NewReader(strings.Repeat("b", size))); got.status != 200 {

@@ -100,7 +100,7 @@ type slowGrants struct{ fakeGrants }
 
 func (g *slowGrants) Token(ctx context.Context, user string) (string, string, error) {
 	if g.asked.Load() == 1 {
-		<-time.After(slotKeeps)
+		time.Sleep(slotKeeps)
 	}
 	return g.fakeGrants.Token(ctx, user)
 }

@@ -108,6 +108,8 @@ func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
 		"client-id": harvest.ClientID, "client-secret": harvest.ClientSecret, "encryption-keys": key + "\n", "admin-token": key, "redis-password": `a "$pass'word` + "\n",
 	}}
 	k.redis(port).AwaitLog("Ready to accept connections")
+	services := every[*core.Service](k.namespace)
+	redis := services[slices.IndexFunc(services, func(s *core.Service) bool { return s.Spec.Ports[0].Port == 6379 })]
 	for _, name := range []string{"harvest-proxy", "timesheets", "nightly-report"} {
 		pod := k.pods()[name]
 		c := proxyIn(pod)
@@ -116,8 +118,7 @@ func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
 		if grace := time.Duration(*pod.Spec.TerminationGracePeriodSeconds) * time.Second; grace <= rendered.DrainDelay+rendered.ShutdownTimeout {
 			t.Errorf("%s has a grace period of only %v", name, grace)
 		}
-		service := every[*core.Service](k.namespace)[slices.IndexFunc(every[*core.Service](k.namespace), func(s *core.Service) bool { return s.Spec.Ports[0].Port == 6379 })]
-		if rendered.RedisURL.Reveal() != "redis://"+service.Name+":6379" {
+		if rendered.RedisURL.Reveal() != "redis://"+redis.Name+":6379" {
 			t.Errorf("%s does not use the Redis Service", name)
 		}
 

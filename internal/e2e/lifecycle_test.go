@@ -61,7 +61,7 @@ func TestRollingRestartDropsNoRequestAndLosesNoGrant(t *testing.T) {
 		defer refreshing.Add(-1)
 		reply := httptest.NewRecorder()
 		next.ServeHTTP(reply, r)
-		<-time.After(500 * time.Millisecond)
+		time.Sleep(500 * time.Millisecond)
 		relay(w, reply)
 	})
 	var endpoints [3]atomic.Pointer[pod]

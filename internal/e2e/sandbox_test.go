@@ -1,9 +1,7 @@
 package e2e
 
 import (
-	"bytes"
 	"debug/buildinfo"
-	"os"
 	"os/exec"
 	"regexp"
 	"strings"
@@ -65,7 +63,7 @@ func TestSidecarLinksNoStandIn(t *testing.T) {
 		t.Error("the sidecar links test code")
 	}
 	// It finds methods by name, so the linker must keep all of them: 9 MB more.
-	if bytes.Contains(testrig.Must(os.ReadFile(testrig.Program("harvest-proxy"))), []byte("text/template.(*state).evalField")) {
+	if strings.Contains(readFile(testrig.Program("harvest-proxy")), "text/template.(*state).evalField") {
 		t.Error("the sidecar executes templates")
 	}
 }
