@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func swallow(_ http.ResponseWriter, req *http.Request) { _, _ = io.Copy(io.Discard, req.Body) }

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func markLink(link string) string {

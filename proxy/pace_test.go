@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 // fakePacer writes down what it is asked. A pause is one wait, if it fits in a minute.

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func TestTargetReachesHarvestAsWritten(t *testing.T) {

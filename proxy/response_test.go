@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func gzipped(text string) string {

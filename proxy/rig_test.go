@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 // fixtureRecord is what each file in testdata holds, for the user alice. The

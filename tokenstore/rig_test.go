@@ -11,8 +11,8 @@ import (
 
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/standin"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/test/testrig"
 )
 
 var testKey = bytes.Repeat([]byte{7}, 32)

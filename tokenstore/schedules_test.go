@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/standin"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/test/testrig"
 )
 
 var (

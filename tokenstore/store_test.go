@@ -15,8 +15,8 @@ import (
 
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/standin"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func refreshOnly(h *standin.Harvest) Grant {

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/metrics"
 )
 

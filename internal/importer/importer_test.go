@@ -10,7 +10,7 @@ import (
 	"golang.org/x/oauth2"
 	"golang.org/x/text/encoding/unicode"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/tokenstore"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/metrics"
 )
 

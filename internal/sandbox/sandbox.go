@@ -19,7 +19,7 @@ import (
 
 	"harvest-proxy/internal/app"
 	"harvest-proxy/internal/settings"
-	"harvest-proxy/internal/standin"
+	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/tokenstore"
 )
 

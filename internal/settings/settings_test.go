@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/testrig"
+	"harvest-proxy/internal/test/testrig"
 )
 
 func TestDefaultsFollowTheDialect(t *testing.T) {

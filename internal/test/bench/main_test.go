@@ -1,0 +1,66 @@
+//go:build linux
+
+package bench
+
+import (
+	"os"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/test/testrig"
+)
+
+// A scale is how long and how large a run is.
+type scale struct {
+	// judged makes a missed target a failure. A failed request always is one.
+	judged  bool
+	rounds  int
+	round   time.Duration
+	records int // in the smaller page
+	grants  int // in the smaller Redis
+	flood   int // simultaneous callers
+	limit   standin.Limit
+	soak    time.Duration
+}
+
+var (
+	full = scale{
+		judged: true, rounds: 15, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
+		limit: standin.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
+	}
+	quick = scale{
+		rounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,
+		limit: standin.Limit{Count: 10, Period: 500 * time.Millisecond}, soak: 8 * time.Second,
+	}
+)
+
+func BenchmarkCPU(b *testing.B)      { newBench(b, full).cpu() }
+func BenchmarkLatency(b *testing.B)  { newBench(b, full).latency() }
+func BenchmarkRefresh(b *testing.B)  { newBench(b, full).refresh() }
+func BenchmarkPageSize(b *testing.B) { newBench(b, full).pageSize() }
+func BenchmarkIdle(b *testing.B)     { newBench(b, full).idle() }
+func BenchmarkPacing(b *testing.B)   { newBench(b, full).pacing() }
+func BenchmarkFlood(b *testing.B)    { newBench(b, full).floods() }
+func BenchmarkOutage(b *testing.B)   { newBench(b, full).outage() }
+func BenchmarkSoak(b *testing.B)     { newBench(b, full).soakTest() }
+
+func TestEachBenchmarkStillRuns(t *testing.T) {
+	for name, run := range map[string]func(*bench){
+		"CPU": (*bench).cpu, "Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
+		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
+	} {
+		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })
+	}
+}
+
+func TestMain(m *testing.M) {
+	if upstream := os.Getenv(bareUpstream); upstream != "" {
+		serveBare(os.Getenv(bareListen), upstream)
+	}
+	// As it is released.
+	if err := os.Setenv("CGO_ENABLED", "0"); err != nil {
+		panic(err)
+	}
+	testrig.RunWithPrograms(m, "-race=false", "-trimpath")
+}

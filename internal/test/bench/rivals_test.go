@@ -1,0 +1,141 @@
+//go:build linux
+
+package bench
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+
+	"harvest-proxy/internal/test/testrig"
+)
+
+const entriesPath = "/v2/time_entries"
+
+// upstream serves a page of time entries, of 0.8 KB each, to any request with a token.
+func (b *bench) upstream(records int) (origin string) {
+	server := httptest.NewUnstartedServer(nil)
+	origin = "http://" + server.Listener.Addr().String()
+	entry := strings.TrimSuffix(strings.Repeat(`{"id":636709355,"spent_date":"2027-01-04","hours":2.11,"notes":"Reviewed the plan, and wrote it up",`+
+		`"is_locked":false,"created_at":"2027-01-04T15:01:23Z","project":{"id":14307913,"name":"Marketing Website"},"task":{"id":8083365,"name":"Design"},"more":[`, 3), `,"more":[`) + "}]}]}"
+	link := func(page int) string {
+		return fmt.Sprintf(`"%s%s?page=%d\u0026per_page=%d"`, origin, entriesPath, page, records)
+	}
+	page := fmt.Appendf(nil, `{"time_entries":[%s],"per_page":%d,"total_pages":9,"total_entries":%d,"next_page":3,"previous_page":1,"page":2,`+
+		`"links":{"first":%s,"next":%s,"previous":%s,"last":%s}}`,
+		strings.Repeat(entry+",", records-1)+entry, records, 9*records, link(1), link(3), link(1), link(9))
+	server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !strings.HasPrefix(r.Header.Get("Authorization"), "Bearer ") {
+			w.WriteHeader(http.StatusUnauthorized)
+			return
+		}
+		w.Header().Set("Content-Type", "application/json; charset=utf-8")
+		w.Header().Set("Content-Length", strconv.Itoa(len(page)))
+		_, _ = w.Write(page)
+	})
+	server.Start()
+	b.Cleanup(server.Close)
+	return origin
+}
+
+// ours returns the proxy as it is deployed. Its url is that of the page.
+func (b *bench) ours(name, upstream, rateLimit string) *subject {
+	_, environ := b.deployment("HARVEST_UPSTREAM_URL="+upstream, "PROXY_RATE_LIMIT="+rateLimit)
+	s := b.pod(name, environ)
+	s.url += "/u/" + b.connect(environ, "user", 1, lasting, madeUp)[0] + entriesPath
+	var page strings.Builder
+	if b.get(s.url, &page); strings.Count(page.String(), s.url+"?page=") != 4 {
+		b.Fatalf("the links were not rewritten: %.200s", &page)
+	}
+	return s
+}
+
+func (b *bench) rival(name, port string, environ []string, command ...string) *subject {
+	s := &subject{Process: b.start(environ, command...), name: name, url: "http://127.0.0.1:" + port + entriesPath}
+	testrig.Eventually(b, name+" serves", func() bool {
+		if s.Exited() {
+			b.Fatalf("%s exited: %s", name, &s.Output)
+		}
+		status, _ := b.get(s.url, io.Discard)
+		return status == http.StatusOK
+	})
+	return s
+}
+
+func (b *bench) caddy(upstream string) *subject {
+	port := testrig.FreePort(b)
+	config := fmt.Sprintf(`{
+	admin off
+	auto_https off
+}
+http://:%s {
+	bind 127.0.0.1
+	reverse_proxy %s {
+		header_up Authorization "Bearer fixed"
+		transport http {
+			keepalive_idle_conns_per_host 128
+		}
+	}
+}
+`, port, upstream)
+	return b.rival("Caddy", port, []string{"HOME=" + b.TempDir()},
+		testrig.Need(b, "caddy"), "run", "--adapter", "caddyfile", "--config", testrig.File(b, config))
+}
+
+func (b *bench) nginx(upstream string) *subject {
+	port := testrig.FreePort(b)
+	config := fmt.Sprintf(`daemon off; master_process off; pid nginx.pid;
+events {}
+http {
+	access_log off; keepalive_requests 10000000;
+	client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
+	upstream harvest { server %s; keepalive 128; keepalive_requests 10000000; }
+	server {
+		listen 127.0.0.1:%s;
+		location / {
+			proxy_pass http://harvest; proxy_http_version 1.1;
+			proxy_set_header Connection ""; proxy_set_header Authorization "Bearer fixed";
+		}
+	}
+}
+`, strings.TrimPrefix(upstream, "http://"), port)
+	return b.rival("nginx", port, []string{}, testrig.Need(b, "nginx"), "-p", b.TempDir(), "-e", "stderr", "-c", testrig.File(b, config))
+}
+
+// With these set, the test binary is the bare proxy.
+const bareUpstream, bareListen = "BARE_UPSTREAM", "BARE_LISTEN"
+
+func (b *bench) bare(upstream string) *subject {
+	port := testrig.FreePort(b)
+	return b.rival("bare ReverseProxy", port, []string{bareUpstream + "=" + upstream, bareListen + "=127.0.0.1:" + port}, testrig.Must(os.Executable()))
+}
+
+func serveBare(address, upstream string) {
+	target := testrig.Must(url.Parse(upstream))
+	panic(http.ListenAndServe(address, &httputil.ReverseProxy{
+		Rewrite: func(r *httputil.ProxyRequest) {
+			r.SetURL(target)
+			r.Out.Header.Set("Authorization", "Bearer fixed")
+		},
+		Transport:  &http.Transport{MaxIdleConnsPerHost: 128},
+		BufferPool: &buffers{},
+	}))
+}
+
+type buffers struct{ pool sync.Pool }
+
+func (p *buffers) Put(buffer []byte) { p.pool.Put(&buffer) }
+
+func (p *buffers) Get() []byte {
+	if buffer, ok := p.pool.Get().(*[]byte); ok {
+		return *buffer
+	}
+	return make([]byte, 32<<10)
+}

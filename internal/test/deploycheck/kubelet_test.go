@@ -1,0 +1,152 @@
+package deploycheck
+
+import (
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	core "k8s.io/api/core/v1"
+
+	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/test/testrig"
+)
+
+// A kubelet runs a rendered container's program on this machine.
+type kubelet struct {
+	t *testing.T
+	namespace
+	// secret holds the Secret's values, of which each must have its key in the example.
+	secret map[string]string
+}
+
+// mount writes the container's volumes to folders, and returns what turns their paths into those.
+func (k kubelet) mount(pod core.PodTemplateSpec, c *core.Container) *strings.Replacer {
+	example := every[*core.Secret](k.namespace)[0]
+	var moves []string
+	for _, mount := range c.VolumeMounts {
+		dir := k.t.TempDir()
+		moves = append(moves, mount.MountPath, dir)
+		for _, volume := range pod.Spec.Volumes {
+			if volume.Name != mount.Name || volume.Secret.SecretName != example.Name {
+				continue
+			}
+			for key := range example.StringData {
+				if volume.Secret.Items != nil && !slices.Contains(volume.Secret.Items, core.KeyToPath{Key: key, Path: key}) {
+					continue
+				}
+				if err := os.WriteFile(filepath.Join(dir, key), []byte(k.secret[key]), 0o600); err != nil {
+					k.t.Fatal(err)
+				}
+			}
+		}
+	}
+	return strings.NewReplacer(moves...)
+}
+
+func (k kubelet) environ(pod core.PodTemplateSpec, c *core.Container) (environ []string) {
+	paths := k.mount(pod, c)
+	for _, source := range c.EnvFrom {
+		for _, config := range every[*core.ConfigMap](k.namespace) {
+			for name, value := range config.Data {
+				if config.Name == source.ConfigMapRef.Name {
+					environ = append(environ, name+"="+paths.Replace(value))
+				}
+			}
+		}
+	}
+	for _, variable := range c.Env {
+		if variable.ValueFrom != nil {
+			variable.Value = pod.Annotations[strings.Split(variable.ValueFrom.FieldRef.FieldPath, "'")[1]]
+		}
+		environ = append(environ, variable.Name+"="+paths.Replace(variable.Value))
+	}
+	return environ
+}
+
+func (k kubelet) redis(port string) *testrig.Process {
+	testrig.Need(k.t, "redis-server")
+	pod := k.pods()["harvest-proxy-redis"]
+	c := &pod.Spec.Containers[0]
+	command, paths := slices.Concat(c.Command, c.Args, []string{"--bind", "127.0.0.1", "--port", port}), k.mount(pod, c)
+	for i := range command {
+		command[i] = paths.Replace(command[i])
+	}
+	return testrig.Start(k.t, exec.Command(command[0], command[1:]...))
+}
+
+func (k kubelet) proxy(environ []string, stdin string, args ...string) *testrig.Process {
+	cmd := exec.Command(testrig.Program("harvest-proxy"), args...)
+	cmd.Env, cmd.Stdin = environ, strings.NewReader(stdin)
+	return testrig.Start(k.t, cmd)
+}
+
+var onLoopback = []string{"PROXY_LISTEN=127.0.0.1:0", "PROXY_OPS_LISTEN=127.0.0.1:0", "PROXY_CONNECT_LISTEN=127.0.0.1:0"}
+
+func TestNothingStartsWithThePlaceholderSecret(t *testing.T) {
+	n := render(t)
+	k, port := kubelet{t, n, every[*core.Secret](n)[0].StringData}, testrig.FreePort(t)
+	for name, pod := range n.pods() {
+		if c := proxyIn(pod); c != nil {
+			environ := slices.Concat(k.environ(pod, c), onLoopback, []string{"REDIS_URL=redis://127.0.0.1:" + port})
+			if p := k.proxy(environ, ""); p.Wait() != 2 || !strings.Contains(p.Output.String(), "PROXY_ENCRYPTION_KEYS_FILE: names an empty file") {
+				t.Errorf("%s: %s", name, &p.Output)
+			}
+		}
+	}
+	if p := k.redis(port); p.Wait() != 2 {
+		t.Errorf("Redis: %s", &p.Output)
+	}
+}
+
+func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
+	harvest, key, port := startHarvest(t), run(t, root, nil, testrig.Program("harvest-proxy"), "keygen"), testrig.FreePort(t)
+	k := kubelet{t, render(t), map[string]string{
+		"client-id": harvest.ClientID, "client-secret": harvest.ClientSecret, "encryption-keys": key + "\n", "admin-token": key, "redis-password": `a "$pass'word` + "\n",
+	}}
+	k.redis(port).AwaitLog("Ready to accept connections")
+	services := every[*core.Service](k.namespace)
+	redis := services[slices.IndexFunc(services, func(s *core.Service) bool { return s.Spec.Ports[0].Port == 6379 })]
+	for _, name := range []string{"harvest-proxy", "timesheets", "nightly-report"} {
+		pod := k.pods()[name]
+		c := proxyIn(pod)
+		environ := k.environ(pod, c)
+		rendered := testrig.Must(settings.Load(environ))
+		if grace := time.Duration(*pod.Spec.TerminationGracePeriodSeconds) * time.Second; grace <= rendered.DrainDelay+rendered.ShutdownTimeout {
+			t.Errorf("%s has a grace period of only %v", name, grace)
+		}
+		if rendered.RedisURL.Reveal() != "redis://"+redis.Name+":6379" {
+			t.Errorf("%s does not use the Redis Service", name)
+		}
+
+		environ = slices.Concat(environ, onLoopback,
+			[]string{"REDIS_URL=redis://127.0.0.1:" + port, "HARVEST_UPSTREAM_URL=" + harvest.APIURL, "HARVEST_AUTH_URL=" + harvest.AuthURL})
+		if p := k.proxy(environ, "", "doctor"); p.Wait() != 0 || strings.Contains(strings.ToLower(p.Output.String()), "warning") {
+			t.Errorf("%s: %s", name, &p.Output)
+		}
+		proxy := k.proxy(environ, "")
+		for _, probe := range []*core.Probe{c.StartupProbe, c.ReadinessProbe, c.LivenessProbe} {
+			if wantOK(t, proxy.PortURL("ops")+probe.HTTPGet.Path, "ok"); string(rendered.OpsListen) != ":"+probe.HTTPGet.Port.String() {
+				t.Errorf("%s is probed on port %s", name, &probe.HTTPGet.Port)
+			}
+		}
+		if name == "harvest-proxy" {
+			continue
+		}
+
+		application := k.environ(pod, &pod.Spec.Containers[0])
+		_, base, found := strings.Cut(application[len(application)-1], "HARVEST_BASE_URL=http://"+string(rendered.Listen))
+		if !found || *c.RestartPolicy != core.ContainerRestartPolicyAlways || !*c.SecurityContext.ReadOnlyRootFilesystem {
+			t.Errorf("%s has no native sidecar at the address in %v", name, application)
+		}
+		k.proxy(environ, refreshOnly(harvest, "alice"), "grants", "put", "alice").Wait()
+		target := base + "/users/me"
+		if rendered.DefaultUser == "" {
+			target += "?access_token=user:alice"
+		}
+		wantOK(t, proxy.PortURL("proxy")+target, "alice@example.com")
+	}
+}
