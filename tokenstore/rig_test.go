@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"os"
 	"testing"
 	"time"
 
@@ -11,6 +12,11 @@ import (
 
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/lease"
+	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
@@ -18,7 +24,7 @@ import (
 var testKey = bytes.Repeat([]byte{7}, 32)
 
 // newStore returns a Store that refreshes at the stand-in, if there is one.
-func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, change func(*Config)) *Store {
+func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, change func(*Config), adjust ...func(*store.Config)) *Store {
 	t.Helper()
 	cfg := Config{Redis: client, KeyPrefix: "harvest:", RefreshAhead: 4 * time.Hour}
 	if h != nil {
@@ -32,7 +38,11 @@ func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, ch
 	if change != nil {
 		change(&cfg)
 	}
-	s := testrig.Must(New(cfg))
+	s := testrig.Must(open(cfg, func(wiring *store.Config) {
+		for _, each := range adjust {
+			each(wiring)
+		}
+	}))
 	t.Cleanup(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 		defer cancel()
@@ -73,6 +83,49 @@ func (h hook) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, cmd redis.Cmder) error { return h(ctx, cmd, next) }
 }
 
+func script(name string) *redis.Script {
+	return redis.NewScript(string(testrig.Must(os.ReadFile("../internal/store/redisdb/lua/" + name + ".lua"))))
+}
+
+var swapScript, lookScript = script("swap"), script("look")
+
 func runs(cmd redis.Cmder, script *redis.Script) bool {
 	return cmd.Name() == "evalsha" && cmd.Args()[1] == script.Hash()
+}
+
+func tokensOf(access, refresh string) Grant {
+	return Grant{grant.Tokens{Access: secret.New(access), Refresh: secret.New(refresh)}}
+}
+
+func sweepOnce(t *testing.T, s *Store) error {
+	return (&upkeep.Sweeper{Tools: s.parts.Tools, Refresher: s.parts.Refresher}).Once(t.Context())
+}
+
+// hurried makes the Store's waits and leases pass so many times faster. Its timeouts stay as they are.
+func hurried(times time.Duration) func(*store.Config) {
+	return func(cfg *store.Config) {
+		cfg.Sched, cfg.DB = fastTime{times: times, began: time.Now()}, shortLeases{cfg.DB, times}
+	}
+}
+
+type fastTime struct {
+	sched.Real
+	times time.Duration
+	began time.Time
+}
+
+func (f fastTime) Now() time.Time        { return f.began.Add(f.Uptime()) }
+func (f fastTime) Uptime() time.Duration { return time.Since(f.began) * f.times }
+
+func (f fastTime) Wait(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
+	return f.Real.Wait(ctx, signal, limit/f.times)
+}
+
+type shortLeases struct {
+	store.DB
+	times time.Duration
+}
+
+func (s shortLeases) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+	return s.DB.Take(ctx, job, owner, life/s.times)
 }

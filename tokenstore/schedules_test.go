@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
@@ -27,6 +28,8 @@ var (
 	schedules = flag.Int("schedules", 60, "how many random fault schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others count up from it")
 )
+
+var takeScript, releaseScript, indexScript = script("take"), script("release"), script("index")
 
 var rotations = []standin.Options{
 	{},
@@ -56,6 +59,7 @@ func TestNoScheduleOfFaultsLosesAGrant(t *testing.T) {
 
 type schedule struct {
 	t       *testing.T
+	prefix  string
 	dice    *dice
 	redis   *redis.Client
 	harvest *standin.Harvest
@@ -72,28 +76,23 @@ var scheduleUsers = []string{"ann", "ben", "cat"}
 
 func newSchedule(t *testing.T, r *testrig.Redis, seed uint64) *schedule {
 	s := &schedule{
-		t: t, dice: &dice{source: rand.New(rand.NewPCG(seed, 0))}, redis: r.Client,
+		t: t, prefix: fmt.Sprint(seed, ":"), dice: &dice{source: rand.New(rand.NewPCG(seed, 0))}, redis: r.Client,
 		harvest: startHarvest(t, rotations[seed%uint64(len(rotations))]), owners: map[string]string{},
 	}
 	s.harvest.InterceptTokenCalls(s.slowTokenCall)
 	sealed := s.dice.chance(0.5)
 	configure := func(cfg *Config) {
-		cfg.KeyPrefix, cfg.CacheTTL = fmt.Sprint(seed, ":"), 5*time.Millisecond
+		cfg.KeyPrefix, cfg.CacheTTL = s.prefix, 2*time.Second
 		if sealed {
 			cfg.Keys = [][]byte{testKey}
 		}
 	}
 	s.operator = newStore(t, r.Client, nil, configure)
-	s.operator.timing.redis = 10 * time.Second
 	for range 3 {
 		client := redis.NewClient(&redis.Options{Addr: r.Addr, ContextTimeoutEnabled: true})
 		t.Cleanup(func() { _ = client.Close() })
 		client.AddHook(s.faults())
-		store := newStore(t, client, s.harvest, configure)
-		store.timing = timing{
-			redis: 10 * time.Second, tokenCall: 30 * time.Second, lease: 50 * time.Millisecond, patience: time.Second,
-			poll: 8 * time.Millisecond, coolDown: 4 * time.Millisecond, maxCoolDown: 20 * time.Millisecond, forceEvery: 10 * time.Millisecond,
-		}
+		store := newStore(t, client, s.harvest, configure, hurried(300))
 		s.stores = append(s.stores, store)
 	}
 	return s
@@ -157,10 +156,10 @@ func (s *schedule) run() {
 	ctx, stop := context.WithCancel(s.t.Context())
 	var actors sync.WaitGroup
 	for _, store := range s.stores {
-		actors.Go(func() { store.Sweep(ctx, 20*time.Millisecond) })
+		actors.Go(func() { store.Sweep(ctx, 6*time.Second) })
 		for _, user := range scheduleUsers {
 			actors.Go(func() {
-				for sleep(ctx, s.dice.upTo(10*time.Millisecond)) {
+				for sched.Sleep(ctx, sched.Real{}, s.dice.upTo(10*time.Millisecond)) {
 					s.request(ctx, store, user)
 				}
 			})
@@ -210,7 +209,7 @@ func (s *schedule) disturb(user string) {
 		s.authorize(user)
 	default:
 		// The lease runs out under its holder.
-		s.redis.Del(s.t.Context(), s.operator.leaseKey(user))
+		s.redis.Del(s.t.Context(), s.prefix+"lease:{"+user+"}")
 	}
 }
 
@@ -219,22 +218,22 @@ func (s *schedule) authorize(user string) {
 	tokens := s.harvest.Authorize(s.owners[user])
 	if s.dice.chance(0.5) {
 		mustPut(s.t, s.operator, user, grantOf(tokens))
-	} else if err := s.redis.Set(s.t.Context(), s.operator.grantKey(user), testrig.Must(json.Marshal(tokens)), 0).Err(); err != nil {
+	} else if err := s.redis.Set(s.t.Context(), s.prefix+"grant:{"+user+"}", testrig.Must(json.Marshal(tokens)), 0).Err(); err != nil {
 		s.t.Fatal(err)
 	}
 }
 
 func (s *schedule) check() {
 	for user, owner := range s.owners {
-		cur, err := s.operator.read(s.t.Context(), user)
+		cur, err := s.operator.parts.Records.Read(s.t.Context(), user)
 		switch {
 		case owner == "":
 			if !problem.Is(err, problem.NotConnected) {
 				s.t.Errorf("the deleted grant of %s came back", user)
 			}
-		case err != nil || cur.marked() || !s.harvest.RefreshTokenLives(cur.refresh.Reveal()):
-			s.t.Errorf("the grant of %s is lost: %+v, %v", user, cur.bookkeeping, err)
-		case s.harvest.IssuedTo(cur.refresh.Reveal()) != owner:
+		case err != nil || cur.Marked() || !s.harvest.RefreshTokenLives(cur.Refresh.Reveal()):
+			s.t.Errorf("the grant of %s is lost: %+v, %v", user, cur.Bookkeeping, err)
+		case s.harvest.IssuedTo(cur.Refresh.Reveal()) != owner:
 			s.t.Errorf("an older authorization of %s came back", user)
 		}
 	}

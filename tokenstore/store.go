@@ -9,20 +9,18 @@ package tokenstore
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
-	"slices"
-	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/oauth2"
-	"golang.org/x/sync/semaphore"
-	"golang.org/x/sync/singleflight"
 
+	"harvest-proxy/internal/store"
+	"harvest-proxy/internal/store/cache"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/redisdb"
+	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/metrics"
 )
 
@@ -59,57 +57,14 @@ type Config struct {
 	Log     *slog.Logger
 }
 
-// timing holds the protocol's durations, so that tests can shrink them.
-type timing struct {
-	redis       time.Duration // one call to Redis
-	tokenCall   time.Duration // generous, because giving up may lose the grant
-	lease       time.Duration // from its last renewal
-	patience    time.Duration // a request's wait for a refresh; outlasts a dead pod's lease
-	poll        time.Duration // the longest pause between looks, and between tries of a save
-	coolDown    time.Duration // after a first failed refresh; it doubles from there
-	maxCoolDown time.Duration
-	forceEvery  time.Duration // between refreshes that a 401 forces
-}
-
-var defaultTiming = timing{
-	redis:       time.Second,
-	tokenCall:   40 * time.Second,
-	lease:       15 * time.Second,
-	patience:    20 * time.Second,
-	poll:        250 * time.Millisecond,
-	coolDown:    2 * time.Second,
-	maxCoolDown: 5 * time.Minute,
-	forceEvery:  30 * time.Second,
-}
-
 // A Store is one process's view of the grants. It is safe for concurrent use.
-type Store struct {
-	cfg    Config
-	timing timing
-	keys   keyring
-	meters meters
-
-	reads, lookups singleflight.Group
-	redisDown      atomic.Bool
-	draining       atomic.Bool
-	// saveRetries keeps unsaved grants from taking up every connection to Redis.
-	saveRetries *semaphore.Weighted
-	// eventDue wakes Announce.
-	eventDue chan struct{}
-
-	// open ends when Close begins, and alive when it returns. Between the two,
-	// only work that may hold the last copy of a token goes on.
-	open, alive    context.Context
-	shut, abandon  context.CancelFunc
-	runningFlights sync.WaitGroup
-
-	mu      sync.Mutex
-	cache   *simplelru.LRU[string, *entry]
-	flights map[string]*flight
-}
+type Store struct{ parts *store.Parts }
 
 // New returns a Store. It makes no call to Redis.
-func New(cfg Config) (*Store, error) {
+func New(cfg Config) (*Store, error) { return open(cfg, func(*store.Config) {}) }
+
+// open lets a test adjust what the parts are made from.
+func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if cfg.Redis == nil {
 		return nil, errors.New("tokenstore: Config.Redis is required")
 	}
@@ -119,68 +74,54 @@ func New(cfg Config) (*Store, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	keys, err := newKeyring(cfg.Keys)
+	wiring := store.Config{
+		DB:    &redisdb.DB{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors},
+		Sched: sched.Real{}, Keys: cfg.Keys, Refresh: cfg.Refresh, Accounts: cfg.Accounts,
+		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, Metrics: cfg.Metrics, Log: cfg.Log,
+	}
+	adjust(&wiring)
+	parts, err := store.New(wiring)
 	if err != nil {
 		return nil, err
 	}
-	cache, err := simplelru.NewLRU[string, *entry](cacheSize, nil)
-	if err != nil {
-		return nil, err
+	return &Store{parts}, nil
+}
+
+// Sweep refreshes due grants that no request has asked for, about every
+// interval, until ctx ends. The pods that run it share the work, and one of
+// them also makes the repair scan.
+func (s *Store) Sweep(ctx context.Context, interval time.Duration) { s.parts.Upkeep(ctx, interval) }
+
+// An Event says that a grant has come to need reauthorization.
+type Event struct {
+	// ID is the same on every try, from whichever pod.
+	ID    string
+	At    time.Time
+	Grant Status
+}
+
+// Announce has deliver tell of each grant that comes to need reauthorization,
+// until ctx ends. The events wait in Redis, so that one pod takes each, and
+// none is lost with a pod. Those of other processes are looked for every interval.
+func (s *Store) Announce(ctx context.Context, interval time.Duration, deliver func(context.Context, Event) error) {
+	announcer := upkeep.Announcer{Tools: s.parts.Tools, Interval: interval}
+	announcer.Deliver = func(ctx context.Context, id, user string, marked *grant.Record) error {
+		return deliver(ctx, Event{ID: id, At: marked.MarkedAt, Grant: s.status(user, marked)})
 	}
-	cfg.Keys = nil
-	s := &Store{
-		cfg: cfg, timing: defaultTiming, keys: keys, meters: newMeters(cfg.Metrics),
-		cache: cache, flights: map[string]*flight{},
-		eventDue: make(chan struct{}, 1), saveRetries: semaphore.NewWeighted(2),
-	}
-	s.alive, s.abandon = context.WithCancel(context.Background())
-	s.open, s.shut = context.WithCancel(s.alive)
-	return s, nil
+	announcer.Run(ctx)
+}
+
+// Rekey rewrites under the first key every record that is not yet, and returns
+// how many that was. It tells skipped of each record that it cannot read. It is
+// safe beside running pods, and can be run again after an interruption.
+func (s *Store) Rekey(ctx context.Context, skipped func(user string, why error)) (rewritten int, err error) {
+	return upkeep.Rekey(ctx, s.parts.Records, skipped)
 }
 
 // Drain makes the Store spend no more refresh tokens, for a process that may
 // not live to save the next. It still reads, and follows other pods' refreshes.
-func (s *Store) Drain() { s.draining.Store(true) }
+func (s *Store) Drain() { s.parts.Refresher.Drain() }
 
 // Close starts no more refreshes, and waits until those under way are saved or
 // ctx ends. Its error names the users whose new tokens may then be lost.
-func (s *Store) Close(ctx context.Context) error {
-	defer s.abandon()
-	s.mu.Lock()
-	s.shut()
-	s.mu.Unlock()
-
-	finished := make(chan struct{})
-	go func() {
-		s.runningFlights.Wait()
-		close(finished)
-	}()
-	select {
-	case <-finished:
-	case <-ctx.Done():
-	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var users []string
-	for user, f := range s.flights {
-		if f.spent {
-			users = append(users, user)
-		}
-	}
-	if len(users) == 0 {
-		return nil
-	}
-	slices.Sort(users)
-	return fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", strings.Join(users, ", "))
-}
-
-// sleep waits for d, and reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
+func (s *Store) Close(ctx context.Context) error { return s.parts.Close(ctx) }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"regexp"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -14,19 +15,23 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store"
+	"harvest-proxy/internal/store/lease"
+	"harvest-proxy/internal/store/refresh"
+	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
 
 func refreshOnly(h *standin.Harvest) Grant {
-	return Grant{refresh: secret.New(h.Authorize("alice").RefreshToken)}
+	return tokensOf("", h.Authorize("alice").RefreshToken)
 }
 
 func wantLiveGrant(t *testing.T, s *Store, h *standin.Harvest) {
 	t.Helper()
-	if cur, err := s.read(t.Context(), "alice"); err != nil || cur.marked() || !h.RefreshTokenLives(cur.refresh.Reveal()) {
-		t.Errorf("the grant is lost: %+v, %v", cur.record, err)
+	if cur, err := s.parts.Records.Read(t.Context(), "alice"); err != nil || cur.Marked() || !h.RefreshTokenLives(cur.Refresh.Reveal()) {
+		t.Errorf("the grant is lost: %+v, %v", cur.Record, err)
 	}
 }
 
@@ -81,18 +86,17 @@ func TestResentPutDoesNotBringBackASpentToken(t *testing.T) {
 
 func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
 	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
-	const lease = time.Second
+	const life = time.Second
 	h.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		time.Sleep(3 * lease)
+		time.Sleep(2 * life)
 		next.ServeHTTP(w, r)
 	})
 	mustPut(t, newStore(t, r.Client, h, nil), "alice", refreshOnly(h))
 	errs := make(chan error)
 	for range 2 {
-		s := newStore(t, r.NewClient(), h, nil)
-		s.timing.lease = lease
+		s := newStore(t, r.NewClient(), h, nil, hurried(lease.Life/life))
 		go func() {
-			_, _, err := s.Token(t.Context(), "alice")
+			_, err := s.parts.Refresher.Await(t.Context(), "alice", refresh.Demand{Trigger: refresh.Expired}, time.Hour)
 			errs <- err
 		}()
 	}
@@ -115,26 +119,25 @@ func TestStoreWithNoClientLeavesTheGrantToOthers(t *testing.T) {
 
 func TestCacheIsBoundedAndHoldsOnlyGrantsInUse(t *testing.T) {
 	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
-	s := newStore(t, r.Client, h, nil)
+	const small = 5
+	s := newStore(t, r.Client, h, nil, func(cfg *store.Config) { cfg.CacheSize = small })
 	mustPut(t, s, "alice", refreshOnly(h))
-	if err := s.sweepOnce(t.Context()); err != nil || h.TokenCalls() != 1 {
+	if err := sweepOnce(t, s); err != nil || h.TokenCalls() != 1 {
 		t.Fatalf("%d token calls, %v", h.TokenCalls(), err)
 	}
-	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || s.cache.Len() != 0 {
-		t.Fatalf("%d entries after a sweep and an unknown user (%v)", s.cache.Len(), err)
+	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || s.parts.Held.Len() != 0 {
+		t.Fatalf("%d entries after a sweep and an unknown user (%v)", s.parts.Held.Len(), err)
 	}
 
-	const small = 5
-	s.cache.Resize(small)
 	for i := range 3 * small {
 		user := fmt.Sprint("user", i)
-		mustPut(t, s, user, Grant{access: secret.New(user)})
+		mustPut(t, s, user, tokensOf(user, ""))
 		if token, _, err := s.Token(t.Context(), user); token != user {
 			t.Fatal(err)
 		}
 	}
-	if s.cache.Len() != small {
-		t.Errorf("%d entries", s.cache.Len())
+	if s.parts.Held.Len() != small {
+		t.Errorf("%d entries", s.parts.Held.Len())
 	}
 }
 
@@ -149,7 +152,7 @@ func TestIdleSweepAsksTheSameOfRedisHoweverManyGrantsThereAre(t *testing.T) {
 		// The first sweep loads the scripts.
 		for range 2 {
 			r.Do("CONFIG", "RESETSTAT")
-			if err := s.sweepOnce(t.Context()); err != nil {
+			if err := sweepOnce(t, s); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -160,18 +163,24 @@ func TestIdleSweepAsksTheSameOfRedisHoweverManyGrantsThereAre(t *testing.T) {
 	}
 }
 
+// slowTime gives a busy machine time for what should take a moment.
+type slowTime struct{ sched.Real }
+
+func (s slowTime) Wait(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool {
+	return s.Real.Wait(ctx, signal, max(limit, 3*time.Second))
+}
+
 func TestOutageOfOneShardDoesNotHideADeletionOnAnother(t *testing.T) {
 	r := testrig.AnyRedis(t)
 	client := r.NewClient()
 	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
-		if cmd.Name() == "get" && cmd.Args()[1] == "harvest:grant:{bob}" {
+		if runs(cmd, lookScript) && cmd.Args()[3] == "harvest:grant:{bob}" {
 			return errors.New("that shard is down")
 		}
 		return send(ctx, cmd)
 	}))
-	s := newStore(t, client, nil, nil)
-	s.timing.redis = time.Minute
-	mustPut(t, s, "alice", Grant{access: secret.New("a")})
+	s := newStore(t, client, nil, nil, func(cfg *store.Config) { cfg.Sched = slowTime{} })
+	mustPut(t, s, "alice", tokensOf("a", ""))
 	_, _, aliceErr := s.Token(t.Context(), "alice")
 	if _, _, err := s.Token(t.Context(), "bob"); aliceErr != nil || !problem.Is(err, problem.StoreUnavailable) {
 		t.Fatal(aliceErr, err)
@@ -185,9 +194,8 @@ func TestOutageOfOneShardDoesNotHideADeletionOnAnother(t *testing.T) {
 func TestNewerTokenIsUsedAfterA401WhileItsOwnRefreshHangs(t *testing.T) {
 	h := startHarvest(t, standin.Options{})
 	h.InterceptTokenCalls(func(http.ResponseWriter, *http.Request, http.Handler) { <-t.Context().Done() })
-	s := newStore(t, testrig.AnyRedis(t).Client, h, nil)
-	s.timing.patience = 400 * time.Millisecond
-	mustPut(t, s, "alice", Grant{access: secret.New("newer"), refresh: secret.New("r")})
+	s := newStore(t, testrig.AnyRedis(t).Client, h, nil, hurried(50))
+	mustPut(t, s, "alice", tokensOf("newer", "r"))
 	if token, _, err := s.Renew(t.Context(), "alice", "older"); token != "newer" {
 		t.Errorf("got %v", err)
 	}
@@ -195,6 +203,7 @@ func TestNewerTokenIsUsedAfterA401WhileItsOwnRefreshHangs(t *testing.T) {
 
 func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
 	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	const sweepWorkers = 4
 	var refusing atomic.Bool
 	client := r.NewClient()
 	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
@@ -209,7 +218,7 @@ func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
 	}
 	refusing.Store(true)
 	defer refusing.Store(false)
-	if err := s.sweepOnce(t.Context()); err == nil || h.TokenCalls() != sweepWorkers {
+	if err := sweepOnce(t, s); err == nil || h.TokenCalls() != sweepWorkers {
 		t.Errorf("%d token calls, %v", h.TokenCalls(), err)
 	}
 }
@@ -221,5 +230,22 @@ func TestDrainingStoreSpendsNoToken(t *testing.T) {
 	s.Drain()
 	if _, _, err := s.Token(t.Context(), "alice"); !problem.Is(err, problem.StoreUnavailable) || h.TokenCalls() != 0 {
 		t.Errorf("%d token calls, %v", h.TokenCalls(), err)
+	}
+}
+
+func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	s := newStore(t, r.Client, nil, func(cfg *Config) { cfg.Keys = [][]byte{testKey} })
+	const newer = `{"access_token":{"in":"a new shape"},"expires_at":[],"version":2}`
+	r.Do("SET", "harvest:grant:{alice}", newer)
+	_, _, err := s.Token(t.Context(), "alice")
+	if !problem.Is(err, problem.GrantUnreadable) || !strings.Contains(err.Error(), "newer harvest-proxy") {
+		t.Errorf("got %v", err)
+	}
+	var skipped string
+	testrig.Must(s.Rekey(t.Context(), func(user string, _ error) { skipped = user }))
+	err = (&upkeep.Repairer{Tools: s.parts.Tools}).Scan(t.Context())
+	if err != nil || skipped != "alice" || r.Client.Get(t.Context(), "harvest:grant:{alice}").Val() != newer {
+		t.Errorf("the record was not left alone: %v", err)
 	}
 }

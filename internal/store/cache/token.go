@@ -1,0 +1,94 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/refresh"
+)
+
+// brief is how long a caller who has a token waits for a better one.
+const brief = refresh.Patience / 4
+
+// Token returns user's record with an access token to send. It waits for a
+// refresh only when there is none; one that is merely due starts in the background.
+func (c *Cache) Token(ctx context.Context, user string) (*grant.Record, error) {
+	r, err := c.current(ctx, user, c.TTL)
+	if err != nil {
+		return nil, err
+	}
+	now := c.Records.Now()
+	if !r.Usable(now) {
+		return c.replace(ctx, user, refresh.Demand{Trigger: refresh.Expired}, refresh.Patience)
+	}
+	if r.Due(now, c.Records.Ahead) {
+		c.Refresher.Start(user)
+	}
+	return r, nil
+}
+
+// SettledToken is Token for a request that cannot be sent twice. A refresh may
+// kill the old token, so it goes by Redis rather than the cache, and gives a
+// refresh that is due a few seconds to finish.
+func (c *Cache) SettledToken(ctx context.Context, user string) (*grant.Record, error) {
+	r, err := c.current(ctx, user, 0)
+	if err != nil {
+		return nil, err
+	}
+	if now := c.Records.Now(); r.Usable(now) && r.Due(now, c.Records.Ahead) {
+		// Whatever comes of it, Token goes by what is known afterwards.
+		_, _ = c.Refresher.Await(ctx, user, refresh.Demand{Trigger: refresh.Ahead}, brief)
+	}
+	return c.Token(ctx, user)
+}
+
+// Renew follows a 401 to the token rejected. It returns a newer stored token,
+// or that of a refresh under way, or else refreshes. It returns the same token
+// when nothing can be done about the 401, which need not be the token's fault.
+func (c *Cache) Renew(ctx context.Context, user string, rejected secret.Value) (*grant.Record, error) {
+	d := refresh.Demand{Trigger: refresh.Unauthorized, Stale: rejected}
+	newer := func(r *grant.Record) bool { return r != nil && r.Usable(c.Records.Now()) && r.Access != rejected }
+	if known := c.recall(user, 0).record; newer(known) && !known.Due(c.Records.Now(), c.Records.Ahead) {
+		return known, nil
+	}
+	// A newer token that is itself due is refreshed first, but does not wait long for that.
+	if r, err := c.replace(ctx, user, d, brief); !errors.Is(err, refresh.ErrStillRefreshing) {
+		return r, err
+	}
+	if r, _ := c.current(ctx, user, 0); newer(r) {
+		return r, nil
+	}
+	return c.replace(ctx, user, d, refresh.Patience)
+}
+
+// replace waits for a token that can be sent, or says why there is none.
+func (c *Cache) replace(ctx context.Context, user string, d refresh.Demand, patience time.Duration) (*grant.Record, error) {
+	r, err := c.Refresher.Await(ctx, user, d, patience)
+	if err != nil {
+		return nil, err
+	}
+	// A healthy grant's rejected token is returned as it is, for the 401 to be passed on.
+	if now := c.Records.Now(); !r.Usable(now) || r.Access == d.Stale && r.State(now) != grant.Active {
+		return nil, c.Refresher.WhyNot(r, now)
+	}
+	return r, nil
+}
+
+// Refresh refreshes user's grant now, even if it is not due, is cooling down or is marked.
+func (c *Cache) Refresh(ctx context.Context, user string) (*grant.Record, error) {
+	before, err := c.current(ctx, user, 0)
+	if err != nil {
+		return nil, err
+	}
+	r, err := c.Refresher.Await(ctx, user, refresh.Demand{Trigger: refresh.Manual, Stale: before.Access}, refresh.Patience)
+	if err != nil {
+		return nil, err
+	}
+	if r.Access == before.Access && !r.RefreshedAt.After(before.RefreshedAt) {
+		return nil, c.Refresher.WhyNot(r, c.Records.Now())
+	}
+	return r, nil
+}

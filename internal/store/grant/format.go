@@ -1,0 +1,116 @@
+package grant
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"time"
+
+	"harvest-proxy/internal/secret"
+)
+
+// formatVersion is what this code writes, and the newest that it opens.
+const formatVersion = 1
+
+// A document is a record as JSON. Another application writes the plain fields
+// alone. A sealed document has only Version and Sealed, which holds an unsealed one.
+type document struct {
+	Version int `json:"version,omitempty"`
+	plainFields
+	Proxy  *notes `json:"proxy,omitempty"`
+	Sealed []byte `json:"sealed,omitempty"`
+}
+
+type notes struct {
+	// For is the fingerprint of the tokens that the notes are about. An
+	// application that edits new tokens into a record thus voids the old notes.
+	For      string    `json:"for"`
+	IssuedAt time.Time `json:"issued_at,omitzero"`
+	Bookkeeping
+}
+
+// A Codec turns records into the values that Redis holds, and back.
+type Codec struct{ keys keyring }
+
+// NewCodec takes 32-byte AES keys: the first seals, and all open. With none, or
+// a nil first one, records are written unsealed.
+func NewCodec(keys [][]byte) (Codec, error) {
+	ring, err := newKeyring(keys)
+	return Codec{ring}, err
+}
+
+// A Form says how a stored record differs from what Encode would write.
+type Form struct {
+	// Foreign means that another application wrote these tokens.
+	Foreign bool
+	// Exposed means that the record is unsealed, though records are to be sealed.
+	Exposed bool
+	// OtherKey means that the record is not under the first key.
+	OtherKey bool
+}
+
+func (t Tokens) fingerprint() string {
+	sum := sha256.Sum256([]byte(t.Access.Reveal() + "\n" + t.Refresh.Reveal()))
+	return hex.EncodeToString(sum[:12])
+}
+
+// Encode returns user's record as it is to be stored.
+func (c Codec) Encode(user string, r *Record) (secret.Value, error) {
+	doc := document{
+		Version:     formatVersion,
+		plainFields: plainFields{AccessToken: r.Access.Reveal(), RefreshToken: r.Refresh.Reveal(), AccountID: scalar(r.Account)},
+		Proxy:       &notes{For: r.fingerprint(), IssuedAt: r.IssuedAt, Bookkeeping: r.Bookkeeping},
+	}
+	if !r.ExpiresAt.IsZero() {
+		doc.ExpiresAt = scalar(r.ExpiresAt.UTC().Format(time.RFC3339Nano))
+	}
+	data, err := json.Marshal(doc)
+	if err == nil && c.keys.seals() {
+		data, err = json.Marshal(document{Version: formatVersion, Sealed: c.keys.seal(user, data)})
+	}
+	return secret.New(string(data)), err
+}
+
+// Decode opens user's stored record.
+func (c Codec) Decode(user string, value secret.Value) (r Record, form Form, err error) {
+	key := unsealed
+	doc, err := parseDocument([]byte(value.Reveal()))
+	if err == nil && doc.Sealed != nil {
+		var inner []byte
+		if inner, key, err = c.keys.open(user, doc.Sealed); err == nil {
+			doc, err = parseDocument(inner)
+		}
+	}
+	if err == nil {
+		r.Tokens, err = doc.tokens()
+	}
+	if err != nil {
+		return Record{}, Form{}, Unreadable(err)
+	}
+	form.Exposed = key == unsealed && c.keys.seals()
+	form.OtherKey = key > 0 || form.Exposed
+	if fingerprint := r.fingerprint(); doc.Proxy == nil || doc.Proxy.For != fingerprint {
+		form.Foreign, r.ID = true, fingerprint
+	} else {
+		r.IssuedAt, r.Bookkeeping = doc.Proxy.IssuedAt, doc.Proxy.Bookkeeping
+	}
+	return r, form, nil
+}
+
+func parseDocument(data []byte) (document, error) {
+	// The version is read alone, since the rest may have another shape by then.
+	var format struct {
+		Version int `json:"version"`
+	}
+	if unmarshal(data, &format) == nil && format.Version > formatVersion {
+		return document{}, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", format.Version)
+	}
+	var doc document
+	err := unmarshal(data, &doc)
+	if err == nil && doc.Sealed != nil && doc.plainFields != (plainFields{}) {
+		return doc, errors.New("it is sealed, yet has plain fields beside the seal")
+	}
+	return doc, err
+}

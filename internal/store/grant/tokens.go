@@ -1,0 +1,156 @@
+// Package grant is a grant's record: its fields, its JSON and its sealing, and
+// the decisions that follow from it. It does no I/O and reads no clock.
+package grant
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/oauth2"
+
+	"harvest-proxy/internal/secret"
+)
+
+// Tokens are what Harvest has given for one user, checked and ready to store.
+type Tokens struct {
+	Access, Refresh secret.Value
+	// ExpiresAt is the access token's end. Zero means never when there is no
+	// refresh token, and unknown when there is one.
+	ExpiresAt time.Time
+	// IssuedAt is the access token's beginning, if known.
+	IssuedAt time.Time
+	Account  string
+}
+
+// plainFields is the record that any application may write.
+type plainFields struct {
+	AccessToken  string `json:"access_token,omitempty"`
+	RefreshToken string `json:"refresh_token,omitempty"`
+	ExpiresAt    scalar `json:"expires_at,omitempty"`
+	AccountID    scalar `json:"account_id,omitempty"`
+}
+
+// A scalar is a JSON string or number, as text. Null is empty.
+type scalar string
+
+func (s *scalar) UnmarshalJSON(data []byte) error {
+	var text string
+	if json.Unmarshal(data, &text) != nil {
+		if err := json.Unmarshal(data, new(json.Number)); err != nil {
+			return err
+		}
+		text = string(data)
+	}
+	*s = scalar(strings.TrimSpace(text))
+	return nil
+}
+
+// Parse reads a plain record, or a token response that Harvest has just
+// given. Its errors name the field at fault, never a value.
+func Parse(data []byte, now time.Time) (Tokens, error) {
+	var input struct {
+		plainFields
+		ExpiresIn scalar `json:"expires_in"`
+	}
+	if err := unmarshal(data, &input); err != nil {
+		return Tokens{}, err
+	}
+	t, err := input.tokens()
+	if err != nil || input.ExpiresIn == "" || !t.ExpiresAt.IsZero() {
+		return t, err
+	}
+	seconds, err := strconv.ParseFloat(string(input.ExpiresIn), 64)
+	if inRange := 0 <= seconds && seconds < 1e9; err != nil || !inRange {
+		return Tokens{}, errors.New("expires_in must be a number of seconds")
+	}
+	t.IssuedAt = now
+	t.ExpiresAt = t.IssuedAt.Add(time.Duration(seconds) * time.Second)
+	return t, nil
+}
+
+// FromOAuth checks an OAuth token. accountID may be empty. The token's
+// ExpiresIn, if set, is the whole life that ends at its Expiry.
+func FromOAuth(token *oauth2.Token, accountID string) (Tokens, error) {
+	t, err := plainFields{AccessToken: token.AccessToken, RefreshToken: token.RefreshToken, AccountID: scalar(accountID)}.tokens()
+	if err != nil {
+		return Tokens{}, err
+	}
+	if t.ExpiresAt = token.Expiry; token.ExpiresIn > 0 && !token.Expiry.IsZero() {
+		t.IssuedAt = token.Expiry.Add(-time.Duration(token.ExpiresIn) * time.Second)
+	}
+	return t, nil
+}
+
+// Empty reports whether there is no token at all.
+func (t Tokens) Empty() bool { return t.Access.Empty() && t.Refresh.Empty() }
+
+// Same reports whether t and other are the same two tokens.
+func (t Tokens) Same(other Tokens) bool {
+	return t.Access == other.Access && t.Refresh == other.Refresh
+}
+
+// unmarshal is json.Unmarshal with errors that quote nothing of the input.
+func unmarshal[T any](data []byte, into *T) error {
+	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
+	err := json.Unmarshal(data, into)
+	if mistyped, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mistyped.Field != "" {
+		return fmt.Errorf("%s has the wrong type", strings.TrimPrefix(mistyped.Field, "plainFields."))
+	}
+	if err != nil {
+		return errors.New("it is not one JSON object")
+	}
+	return nil
+}
+
+// accountPattern fits a v2 account id or a v1 company's subdomain.
+var accountPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
+
+func (f plainFields) tokens() (Tokens, error) {
+	access, refresh := strings.TrimSpace(f.AccessToken), strings.TrimSpace(f.RefreshToken)
+	expiresAt, timeOK := parseExpiry(string(f.ExpiresAt))
+	if f.AccountID == "0" {
+		f.AccountID = ""
+	}
+	switch {
+	case access == "" && refresh == "":
+		return Tokens{}, errors.New("it has neither access_token nor refresh_token")
+	case !sendable(access):
+		return Tokens{}, errors.New("access_token holds a space or a character that no token has")
+	case !timeOK:
+		return Tokens{}, errors.New("expires_at must be RFC 3339, such as 2027-01-04T10:00:00Z, or Unix seconds")
+	case f.AccountID != "" && !accountPattern.MatchString(string(f.AccountID)):
+		return Tokens{}, errors.New("account_id must be a positive whole number (on v1, the company's subdomain)")
+	}
+	return Tokens{Access: secret.New(access), Refresh: secret.New(refresh), ExpiresAt: expiresAt, Account: string(f.AccountID)}, nil
+}
+
+// sendable reports whether token can stand in an Authorization header.
+func sendable(token string) bool {
+	return !strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })
+}
+
+// parseExpiry takes the zero values of other languages to mean no expiry.
+func parseExpiry(text string) (_ time.Time, ok bool) {
+	if text == "" || text == "0" {
+		return time.Time{}, true
+	}
+	// RFC 3339 allows a space for the T, and strftime writes no colon in the offset.
+	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
+		if at, err := time.Parse(layout, strings.Replace(text, " ", "T", 1)); err == nil {
+			return at, at.UTC().Year() <= 9999
+		}
+	}
+	// As seconds, this would be past the year 5000: it can only be milliseconds.
+	const firstMilliseconds = 1e11
+	n, err := strconv.ParseFloat(text, 64)
+	if n < firstMilliseconds {
+		n *= 1000
+	}
+	return time.UnixMilli(int64(n)), err == nil && n > 0 && n < 1000*firstMilliseconds
+}

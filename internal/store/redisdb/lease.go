@@ -1,0 +1,28 @@
+package redisdb
+
+import (
+	"context"
+	"strconv"
+	"time"
+
+	"harvest-proxy/internal/store/lease"
+)
+
+func (db *DB) jobKeys(job lease.Job) []string {
+	if job == lease.Repair {
+		return []string{db.indexKey("repair")}
+	}
+	return []string{db.leaseKey(job.User)}
+}
+
+// Take implements lease.DB.
+func (db *DB) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+	status, err := db.run(ctx, takeScript, db.jobKeys(job), owner, strconv.FormatInt(life.Milliseconds(), 10))
+	return lease.Status(status), err
+}
+
+// Release implements lease.DB.
+func (db *DB) Release(ctx context.Context, job lease.Job, owner string) error {
+	_, err := db.run(ctx, releaseScript, db.jobKeys(job), owner)
+	return err
+}

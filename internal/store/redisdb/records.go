@@ -1,0 +1,129 @@
+package redisdb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/redis/go-redis/v9"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
+)
+
+var errMistyped = grant.Unreadable(errors.New("its key does not hold a string, so delete the key"))
+
+func mistyped(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
+
+// Read implements records.DB.
+func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error) {
+	return ask(ctx, db, func(ctx context.Context) ([]records.Value, error) {
+		values := make([]records.Value, len(users))
+		for i, reply := range db.look(ctx, users) {
+			switch fields, err := reply.StringSlice(); {
+			case errors.Is(err, redis.Nil):
+				values[i].Err = grant.ErrNotConnected
+			case mistyped(err):
+				values[i].Err = errMistyped
+			case err != nil:
+				return nil, err
+			default:
+				values[i] = records.Value{Grant: secret.New(fields[0]), Leased: fields[1] != ""}
+			}
+		}
+		return values, nil
+	})
+}
+
+func (db *DB) look(ctx context.Context, users []string) []*redis.Cmd {
+	keys := func(user string) []string { return []string{db.grantKey(user), db.leaseKey(user)} }
+	if len(users) == 1 {
+		return []*redis.Cmd{lookScript.Run(ctx, db.Redis, keys(users[0]))}
+	}
+	replies := make([]*redis.Cmd, len(users))
+	// A pipeline does not load a script by itself.
+	for _, send := range []func(context.Context, redis.Scripter, []string, ...any) *redis.Cmd{lookScript.EvalSha, lookScript.Eval} {
+		pipe := db.Redis.Pipeline()
+		for i, user := range users {
+			replies[i] = send(ctx, pipe, keys(user))
+		}
+		// Exec's error is only the first of the commands' own.
+		_, _ = pipe.Exec(ctx)
+		if !slices.ContainsFunc(replies, func(reply *redis.Cmd) bool { return redis.HasErrorPrefix(reply.Err(), "NOSCRIPT") }) {
+			break
+		}
+	}
+	return replies
+}
+
+// Swap implements records.DB.
+func (db *DB) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
+	keys, args := db.swapArguments(c)
+	return ask(ctx, db, func(ctx context.Context) (bool, error) {
+		if db.WaitReplicas == 0 {
+			return swapScript.Run(ctx, db.Redis, keys, args).Bool()
+		}
+		return db.replicated(ctx, keys[0], func(pipe redis.Pipeliner) *redis.Cmd { return swapScript.Eval(ctx, pipe, keys, args) })
+	})
+}
+
+func (db *DB) swapArguments(c records.Change) (keys, args []string) {
+	return []string{db.grantKey(c.User)}, []string{c.Old.Reveal(), c.New.Reveal()}
+}
+
+// SwapAll implements records.DB.
+func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
+	swapped := make([]bool, len(changes))
+	// Only a write made on its own is confirmed by replicas.
+	if db.WaitReplicas > 0 {
+		return swapped
+	}
+	pipe, results := db.Redis.Pipeline(), make([]*redis.Cmd, len(changes))
+	for i, c := range changes {
+		keys, args := db.swapArguments(c)
+		results[i] = swapScript.Eval(ctx, pipe, keys, args)
+	}
+	// A failure shows in its own result.
+	_, _ = ask(ctx, db, pipe.Exec)
+	for i, result := range results {
+		swapped[i], _ = result.Bool()
+	}
+	return swapped
+}
+
+// Delete implements records.DB.
+func (db *DB) Delete(ctx context.Context, user string) (existed bool, err error) {
+	key := db.grantKey(user)
+	return ask(ctx, db, func(ctx context.Context) (bool, error) {
+		if db.WaitReplicas == 0 {
+			return db.Redis.Do(ctx, "DEL", key).Bool()
+		}
+		return db.replicated(ctx, key, func(pipe redis.Pipeliner) *redis.Cmd { return pipe.Do(ctx, "DEL", key) })
+	})
+}
+
+// replicated runs a write to key, and waits for the replicas if it took effect.
+// WAIT counts only its own connection's writes, so the two share a pipeline.
+func (db *DB) replicated(ctx context.Context, key string, write func(redis.Pipeliner) *redis.Cmd) (written bool, err error) {
+	primary := db.Redis
+	if cluster, ok := primary.(*redis.ClusterClient); ok {
+		if primary, err = cluster.MasterForKey(ctx, key); err != nil {
+			return false, err
+		}
+	}
+	pipe := primary.Pipeline()
+	result := write(pipe)
+	wait := pipe.Do(ctx, "WAIT", db.WaitReplicas, (callTimeout / 2).Milliseconds())
+	if _, err := pipe.Exec(ctx); err != nil {
+		return false, err
+	}
+	if written, err = result.Bool(); !written {
+		return false, err
+	}
+	if replicas, err := wait.Int(); err != nil || replicas < db.WaitReplicas {
+		return false, fmt.Errorf("%d of %d replicas acknowledged the write", replicas, db.WaitReplicas)
+	}
+	return true, nil
+}

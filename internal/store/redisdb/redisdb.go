@@ -1,0 +1,82 @@
+// Package redisdb holds every key name, script and Redis call of the token
+// store. It moves values, and does not know what they mean.
+package redisdb
+
+import (
+	"context"
+	"embed"
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/redis/go-redis/v9"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/records"
+)
+
+// callTimeout bounds one call to Redis.
+const callTimeout = time.Second
+
+//go:embed lua
+var luaFiles embed.FS
+
+// go-redis re-sends a script after a broken connection, so each is safe to run twice.
+var (
+	swapScript    = script("swap")
+	lookScript    = script("look")
+	takeScript    = script("take")
+	releaseScript = script("release")
+	indexScript   = script("index")
+	countScript   = script("count")
+	claimScript   = script("claim")
+)
+
+func script(name string) *redis.Script {
+	source, err := luaFiles.ReadFile("lua/" + name + ".lua")
+	if err != nil {
+		panic(err)
+	}
+	return redis.NewScript(string(source))
+}
+
+// A DB is the token store's keys in one Redis.
+type DB struct {
+	// Redis must honour context deadlines, and read from primaries only.
+	Redis redis.UniversalClient
+	// Prefix starts every key.
+	Prefix string
+	// WaitReplicas is how many replicas must acknowledge a record.
+	WaitReplicas int
+	// Errors counts the calls that fail. It may be nil.
+	Errors prometheus.Counter
+}
+
+// The braces are Cluster hash tags: keys that one script touches share a slot.
+func (db *DB) grantKey(user string) string { return db.Prefix + "grant:{" + user + "}" }
+func (db *DB) leaseKey(user string) string { return db.Prefix + "lease:{" + user + "}" }
+func (db *DB) indexKey(name string) string { return db.Prefix + "{index}:" + name }
+
+// ask makes one bounded call to Redis, and explains its failure.
+func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, error)) (T, error) {
+	bounded, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	result, err := call(bounded)
+	switch {
+	case err == nil:
+		return result, nil
+	case errors.Is(ctx.Err(), context.Canceled):
+		return result, records.ErrClosed
+	case mistyped(err):
+		return result, errMistyped
+	}
+	if db.Errors != nil {
+		db.Errors.Inc()
+	}
+	return result, records.ErrUnavailable.Because(secret.Unquoted(err))
+}
+
+// run asks for a script whose result is a number.
+func (db *DB) run(ctx context.Context, script *redis.Script, keys []string, args ...string) (int, error) {
+	return ask(ctx, db, func(ctx context.Context) (int, error) { return script.Run(ctx, db.Redis, keys, args).Int() })
+}

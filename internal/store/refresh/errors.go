@@ -1,0 +1,46 @@
+package refresh
+
+import (
+	"errors"
+	"time"
+
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
+)
+
+var (
+	errNoClient = problem.New(problem.RefreshFailed,
+		"This grant needs a refresh, which takes an OAuth application. Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
+	errNothingToRefresh = problem.New(problem.BadRequest,
+		"This grant has no refresh token, so there is nothing to refresh. Store a new grant to replace its access token.")
+	// ErrStillRefreshing ends a wait, though not the refresh.
+	ErrStillRefreshing = problem.New(problem.RefreshFailed,
+		"The refresh of this grant is taking too long. It goes on in the background, so try again shortly.")
+	errUnsaved = records.ErrUnavailable.Because(errors.New("the last refresh is not saved yet"))
+)
+
+// WhyNot explains why a demand has left r without a new token.
+func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
+	switch state := r.State(now); {
+	case state == grant.NeedsReauthorization:
+		return grant.ErrReauthorize
+	case state == grant.RefreshFailing:
+		return failed(r.LastError, r.RetryAt.Sub(now))
+	case r.Refresh.Empty():
+		return errNothingToRefresh
+	case !rf.HasClient():
+		return errNoClient
+	default:
+		return ErrStillRefreshing
+	}
+}
+
+func failed(why string, retryAfter time.Duration) error {
+	return &problem.Error{
+		Code: problem.RefreshFailed,
+		Message: "Harvest did not renew this user's token: " + why +
+			". The grant is kept and will be tried again; if this lasts, check HARVEST_CLIENT_ID, HARVEST_CLIENT_SECRET and Harvest's status.",
+		RetryAfter: retryAfter,
+	}
+}
