@@ -4,8 +4,12 @@ import (
 	"cmp"
 	"net/http"
 
+	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
 )
+
+var errAccountChanged = problem.New(problem.AccountChanged,
+	"The user was connected to another Harvest account while this write waited, so it was not carried out. Send it again if it is meant for that account.")
 
 // authorize gets the token, and the account if the dialect needs one.
 func (c *call) authorize() error {
@@ -42,6 +46,9 @@ func (c *call) use(token, account string) (err error) {
 		if token, _, err = c.Grants.Token(c.in.Context(), c.user); err != nil {
 			return err
 		}
+	}
+	if !c.token.Empty() && c.account == "" && account != c.grantAccount && c.mayWrite() {
+		return errAccountChanged
 	}
 	c.token, c.grantAccount = secret.New(token), account
 	return nil

@@ -6,9 +6,13 @@ import (
 	"maps"
 	"net/http"
 
+	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
 )
+
+// maxResends is how often a read is sent again after its connection or stream broke.
+const maxResends = 2
 
 // forward sends the call to Harvest and streams the answer back.
 func (c *call) forward() error {
@@ -30,8 +34,16 @@ func (c *call) forward() error {
 
 // exchange sends the request until there is an answer to pass on.
 func (c *call) exchange() (*http.Response, error) {
-	for {
+	for resent := 0; ; {
 		res, err := c.send()
+		if errors.Is(err, once.ErrBroken) && !c.mayWrite() && resent < maxResends {
+			resent++
+			// Whatever broke that connection has probably broken the idle ones too.
+			(&http.Client{Transport: c.Transport}).CloseIdleConnections()
+			if err = c.awaitSlot(); err == nil {
+				continue
+			}
+		}
 		if err != nil {
 			return nil, err
 		}

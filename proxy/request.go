@@ -32,7 +32,6 @@ func (c *call) newRequest(ctx context.Context) *http.Request {
 		stateFormat(h, c.path)
 	}
 	limitEncoding(h)
-	hideIdempotencyKeys(h)
 
 	out := (&http.Request{Method: c.in.Method, URL: address, Header: h}).WithContext(ctx)
 	c.addCredentials(out)
@@ -105,18 +104,6 @@ func limitEncoding(h http.Header) {
 		coding, weight, weighted := strings.Cut(strings.ReplaceAll(offer, " ", ""), ";q=")
 		if q, _ := strconv.ParseFloat(weight, 64); coding == "gzip" && (!weighted || q > 0) {
 			h.Set("Accept-Encoding", "gzip")
-		}
-	}
-}
-
-// hideIdempotencyKeys respells those headers so that net/http does not see them.
-// It would take them as leave to send a write again after a broken connection,
-// and Harvest makes no such promise.
-func hideIdempotencyKeys(h http.Header) {
-	for _, name := range []string{"Idempotency-Key", "X-Idempotency-Key"} {
-		if values, ok := h[name]; ok {
-			delete(h, name)
-			h[strings.ToLower(name)] = values
 		}
 	}
 }

@@ -1,16 +1,14 @@
 package proxy
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"slices"
 	"strings"
-	"sync/atomic"
+	"sync"
 	"testing"
 	"time"
 
@@ -204,29 +202,42 @@ func overTLS(upstream *httptest.Server) func(*Config) {
 	}
 }
 
-func TestWriteIsNotSentAgainAfterAnHTTP2Reset(t *testing.T) {
-	const headers, reset, settings, protocolError = 1, 3, 4, 1
-	var arrived atomic.Int64
-	upstream := httptest.NewUnstartedServer(nil)
-	upstream.EnableHTTP2 = true
-	// No server library sends this reset when asked to.
-	upstream.Config.TLSNextProto = map[string]func(*http.Server, *tls.Conn, http.Handler){"h2": func(_ *http.Server, conn *tls.Conn, _ http.Handler) {
-		_, _ = conn.Write([]byte{0, 0, 0, settings, 0, 0, 0, 0, 0})
-		_, err := io.CopyN(io.Discard, conn, int64(len("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")))
-		for frame := make([]byte, 9); err == nil; {
-			if _, err = io.ReadFull(conn, frame); err == nil && frame[3] == headers && arrived.Add(1) < 9 {
-				_, _ = conn.Write(slices.Concat([]byte{0, 0, 4, reset, 0}, frame[5:], []byte{0, 0, 0, protocolError}))
-			}
-			_, _ = io.CopyN(io.Discard, conn, int64(frame[1])<<8|int64(frame[2]))
-		}
-	}}
-	upstream.StartTLS()
-	defer upstream.Close()
-	defer upstream.CloseClientConnections()
-	r := newRig(t, nil, overTLS(upstream))
+func TestAfterAnHTTP2ResetOnlyAReadIsSentAgainAndAtMostTwice(t *testing.T) {
+	upstream, arrived := testrig.ResettingServer(t)
+	var pacer fakePacer
+	r := newRig(t, nil, overTLS(upstream), pacer.use)
 	for _, body := range []string{"", "{}"} {
 		if got := r.post("/u/a/v2/x", strings.NewReader(body)); !got.isError(502, "upstream_unreachable") || arrived.Swap(0) != 1 {
 			t.Errorf("with body %q: got %d %s, or it arrived twice", body, got.status, got.body)
+		}
+	}
+	got := r.do("GET /u/a/v2/x")
+	if slots := strings.Count(pacer.log.String(), "wait") - 2; !got.isError(502, "upstream_unreachable") || arrived.Load() != 3 || slots != 3 {
+		t.Errorf("got %d after %d sendings in %d slots", got.status, arrived.Load(), slots)
+	}
+}
+
+func TestReadIsNotSentDownEveryIdleConnection(t *testing.T) {
+	const idle = 20
+	var together sync.WaitGroup
+	r := newRig(t, func(_ http.ResponseWriter, req *http.Request) {
+		if req.URL.Path == "/v2/breaks" {
+			panic(http.ErrAbortHandler)
+		}
+		together.Done()
+		together.Wait()
+	})
+	for range 10 {
+		together.Add(idle)
+		var callers sync.WaitGroup
+		for range idle {
+			callers.Go(func() { r.do("GET /u/a/v2/x") })
+		}
+		callers.Wait()
+		r.calls.Store(0)
+		// The second sending is on a new connection, and what breaks that is no stale connection.
+		if got := r.do("GET /u/a/v2/breaks"); !got.isError(502, "upstream_unreachable") || r.calls.Load() != 2 {
+			t.Fatalf("got %d after %d sendings", got.status, r.calls.Load())
 		}
 	}
 }

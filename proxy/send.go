@@ -6,10 +6,9 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"net/http/httptrace"
-	"sync/atomic"
 	"time"
 
+	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
 )
@@ -28,6 +27,7 @@ type attempt struct {
 	cancel   context.CancelCauseFunc
 	timeout  time.Duration
 	watchdog *time.Timer
+	guard    once.Guard
 }
 
 func (c *call) send() (*http.Response, error) {
@@ -42,10 +42,7 @@ func (c *call) send() (*http.Response, error) {
 	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
 
-	if c.mayWrite() {
-		a.forbidResending()
-	}
-	out := c.newRequest(a.ctx)
+	out := c.newRequest(a.guard.Watch(a.ctx, a.cancel))
 	c.attachBody(out, a)
 
 	began := time.Now()
@@ -62,31 +59,12 @@ func (c *call) send() (*http.Response, error) {
 	return res, nil
 }
 
-// forbidResending is for a write. Over HTTP/2, net/http sends a request again
-// after some errors that do not promise that Harvest has not acted on it.
-// Over HTTP/1.1 this cancel can come too late, so attachBody and
-// hideIdempotencyKeys keep net/http from trying at all.
-func (a *attempt) forbidResending() {
-	var sent atomic.Bool
-	a.ctx = httptrace.WithClientTrace(a.ctx, &httptrace.ClientTrace{
-		WroteHeaders: func() { sent.Store(true) },
-		GotConn: func(httptrace.GotConnInfo) {
-			if sent.Load() {
-				a.cancel(errUnreachable)
-			}
-		},
-	})
-}
-
 func (c *call) attachBody(out *http.Request, a *attempt) {
 	head := c.body.head
 	switch {
 	case !c.body.replayable():
 		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(head), c.body.rest), queued: c.waited > 0})
 		out.ContentLength = c.in.ContentLength
-	case c.getWrites():
-		// After a broken connection net/http sends a GET again, unless it cannot rewind the body.
-		out.Body, out.ContentLength = io.NopCloser(bytes.NewReader(head)), int64(len(head))
 	case len(head) > 0:
 		// GetBody lets the transport move to another connection when it knows that nothing was sent.
 		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
@@ -96,8 +74,12 @@ func (c *call) attachBody(out *http.Request, a *attempt) {
 
 // explain says why the attempt failed, in words that hold no secret.
 func (a *attempt) explain(err error) error {
-	if reason, ok := errors.AsType[*problem.Error](errors.Join(context.Cause(a.ctx), err)); ok {
+	cause := context.Cause(a.ctx)
+	if reason, ok := errors.AsType[*problem.Error](errors.Join(cause, err)); ok {
 		return reason
+	}
+	if errors.Is(cause, once.ErrBroken) {
+		return errUnreachable.Because(once.ErrBroken)
 	}
 	return errUnreachable.Because(secret.Unquoted(err))
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 
+	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/secret"
 )
 
@@ -27,21 +28,28 @@ type Client struct {
 	Transport    http.RoundTripper
 }
 
-// send makes one request and never follows a redirect, which would take the
-// credentials elsewhere. When the body breaks off, it returns both the part
+// An answer is what came of one request. Its status is zero if nothing did.
+type answer struct {
+	status int
+	header http.Header
+	body   []byte
+}
+
+// send makes exactly one request, and never follows a redirect, which would take
+// the credentials elsewhere. When the body breaks off, it returns both the part
 // that came and the error.
-func (c *Client) send(req *http.Request) (status int, body []byte, err error) {
+func (c *Client) send(req *http.Request) (got answer, err error) {
 	req = req.Clone(req.Context())
 	req.Header.Set("Accept", "application/json")
 	req.Header.Set("User-Agent", c.UserAgent)
-	res, err := c.Transport.RoundTrip(req)
-	if err != nil {
-		return 0, nil, fmt.Errorf("no answer from Harvest: %w", secret.Unquoted(err))
+	if err := once.Send(c.Transport, req, func(res *http.Response) {
+		got.status, got.header = res.StatusCode, res.Header
+		got.body, err = io.ReadAll(io.LimitReader(res.Body, maxReply))
+	}); err != nil {
+		return answer{}, fmt.Errorf("no answer from Harvest: %w", err)
 	}
-	defer res.Body.Close()
-	body, err = io.ReadAll(io.LimitReader(res.Body, maxReply))
 	if err != nil {
 		err = fmt.Errorf("the answer from Harvest broke off: %w", secret.Unquoted(err))
 	}
-	return res.StatusCode, body, err
+	return got, err
 }

@@ -33,16 +33,16 @@ func (c *Client) Identify(ctx context.Context, accessToken string) (Identity, er
 	if err != nil {
 		return Identity{}, secret.Unquoted(err)
 	}
-	status, body, err := c.send(req)
+	got, err := c.send(req)
 	switch {
 	case err != nil:
 		return Identity{}, err
-	case status == http.StatusUnauthorized:
+	case got.status == http.StatusUnauthorized:
 		return Identity{}, &oauth2.RetrieveError{ErrorCode: "invalid_token"}
-	case status != http.StatusOK:
-		return Identity{}, fmt.Errorf("%s answered %d", req.URL.Path, status)
+	case got.status != http.StatusOK:
+		return Identity{}, fmt.Errorf("%s answered %d", req.URL.Path, got.status)
 	}
-	return readIdentity(body)
+	return readIdentity(got.body)
 }
 
 func (c *Client) identityRequest(ctx context.Context, accessToken string) (*http.Request, error) {
@@ -116,9 +116,9 @@ func (c *Client) Ping(ctx context.Context, address string) error {
 	if err != nil {
 		return err
 	}
-	status, _, err := c.send(req)
-	if err == nil && status >= http.StatusInternalServerError {
-		err = fmt.Errorf("it answered %d", status)
+	got, err := c.send(req)
+	if err == nil && got.status >= http.StatusInternalServerError {
+		err = fmt.Errorf("it answered %d", got.status)
 	}
 	return err
 }

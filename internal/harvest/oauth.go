@@ -89,8 +89,8 @@ type replyTap struct {
 }
 
 func (t *replyTap) RoundTrip(req *http.Request) (*http.Response, error) {
-	status, body, err := t.client.send(req)
-	t.token, t.err = t.client.Dialect.readReply(status, body)
+	got, err := t.client.send(req)
+	t.token, t.err = t.client.Dialect.readReply(got.status, got.body)
 	if t.err != nil && err != nil {
 		t.err = err
 	}

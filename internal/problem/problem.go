@@ -20,6 +20,7 @@ const (
 	NotConnected            Code = "not_connected"
 	ReauthorizationRequired Code = "reauthorization_required"
 	Forbidden               Code = "forbidden"
+	AccountChanged          Code = "account_changed"
 	TooLarge                Code = "too_large"
 	RateLimited             Code = "rate_limited"
 	GrantUnreadable         Code = "grant_unreadable"

@@ -22,6 +22,7 @@ var answers = map[Code]struct {
 	NotConnected:            {http.StatusUnauthorized, "http_request_denied"},
 	ReauthorizationRequired: {http.StatusUnauthorized, "http_request_denied"},
 	Forbidden:               {http.StatusForbidden, "http_request_denied"},
+	AccountChanged:          {http.StatusConflict, "http_request_denied"},
 	TooLarge:                {http.StatusRequestEntityTooLarge, "http_request_error"},
 	RateLimited:             {http.StatusTooManyRequests, "http_request_denied"},
 	GrantUnreadable:         {http.StatusInternalServerError, "proxy_internal_error"},

@@ -12,6 +12,7 @@ import (
 
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
+	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/tokenstore"
 )
@@ -21,7 +22,6 @@ type Hook struct {
 	// The URL is a secret too: many receivers put a key in it.
 	url, key  secret.Value
 	userAgent string
-	client    *http.Client
 }
 
 // ValidSecret reports whether key can sign.
@@ -32,9 +32,7 @@ func ValidSecret(key secret.Value) bool {
 
 // New returns a Hook that posts to url.
 func New(url, key secret.Value, userAgent string) *Hook {
-	// A redirect would turn the POST into a GET, and count as delivered.
-	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	return &Hook{url: url, key: key, userAgent: userAgent, client: &http.Client{CheckRedirect: stay}}
+	return &Hook{url: url, key: key, userAgent: userAgent}
 }
 
 // Deliver makes one try. Any answer but a 2xx is a failure.
@@ -43,13 +41,12 @@ func (h *Hook) Deliver(ctx context.Context, event tokenstore.Event) error {
 	if err != nil {
 		return secret.Unquoted(err)
 	}
-	res, err := h.client.Do(req)
-	if err != nil {
-		return secret.Unquoted(err)
+	var status int
+	if err := once.Send(http.DefaultTransport, req, func(res *http.Response) { status = res.StatusCode }); err != nil {
+		return err
 	}
-	defer res.Body.Close()
-	if res.StatusCode/100 != 2 {
-		return fmt.Errorf("the receiver answered %d", res.StatusCode)
+	if status/100 != 2 {
+		return fmt.Errorf("the receiver answered %d", status)
 	}
 	return nil
 }
@@ -75,6 +72,10 @@ func (h *Hook) request(ctx context.Context, event tokenstore.Event) (*http.Reque
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, h.url.Reveal(), bytes.NewReader(body))
 	if err != nil {
 		return nil, err
+	}
+	if login := req.URL.User; login != nil {
+		password, _ := login.Password()
+		req.SetBasicAuth(login.Username(), password)
 	}
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set("User-Agent", h.userAgent)
