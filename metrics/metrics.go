@@ -31,6 +31,8 @@ type Metrics struct {
 	StoreErrors   prometheus.Counter
 	CacheLookups  *prometheus.CounterVec // by result
 	LastSweep     prometheus.Gauge
+	BreakerOpen   prometheus.Gauge
+	WriteBacks    *prometheus.CounterVec // by found
 
 	registry *prometheus.Registry
 }
@@ -91,8 +93,14 @@ func New(version string) *Metrics {
 			Name: "cache_lookups_total", Help: "Grant lookups: a hit, a miss, or a stale grant served while Redis is down.",
 		}, []string{"result"}),
 		LastSweep: with.NewGauge(prometheus.GaugeOpts{
-			Name: "last_sweep_timestamp_seconds", Help: "When this pod last got through a sweep, or a batch of a long one.",
+			Name: "last_sweep_timestamp_seconds", Help: "When this pod last got through a sweep.",
 		}),
+		BreakerOpen: with.NewGauge(prometheus.GaugeOpts{
+			Name: "breaker_open", Help: "1 while the fleet's breaker has stopped refreshing. Every pod reports it, so aggregate with max.",
+		}),
+		WriteBacks: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "write_backs_total", Help: "Later states of grants that this pod has written back, by what it found in Redis.",
+		}, []string{"found"}),
 	}
 }
 

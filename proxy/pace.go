@@ -3,8 +3,9 @@ package proxy
 import (
 	"cmp"
 	"net/http"
-	"strconv"
 	"time"
+
+	"harvest-proxy/internal/harvest"
 )
 
 const (
@@ -13,8 +14,6 @@ const (
 	slotKeeps = 250 * time.Millisecond
 	// assumedPause is for a 429 that does not say how long.
 	assumedPause = 5 * time.Second
-	// longestPause keeps one wrong header from shutting an account out for good.
-	longestPause = time.Hour
 )
 
 // payer names whose rate limit the request counts against.
@@ -48,29 +47,10 @@ func (c *call) awaitSlot() error {
 // pauseIfThrottled reports whether res says that the limit was passed, and the
 // fleet now pauses for it.
 func (c *call) pauseIfThrottled(res *http.Response) bool {
-	pause, stated := retryAfter(res.Header)
-	if res.StatusCode != http.StatusTooManyRequests && (res.StatusCode != c.dialect.ThrottleStatus || !stated) {
+	pause := harvest.RetryAfter(res.Header)
+	if res.StatusCode != http.StatusTooManyRequests && (res.StatusCode != c.dialect.ThrottleStatus || pause == 0) {
 		return false
 	}
 	c.Metrics.UpstreamThrottled.Inc()
-	return c.Pacer != nil && c.Pacer.Pause(c.payer(), c.isReport(), min(max(pause, time.Second), longestPause))
-}
-
-func retryAfter(h http.Header) (pause time.Duration, stated bool) {
-	value := h.Get("Retry-After")
-	if value == "" {
-		return assumedPause, false
-	}
-	if seconds, err := strconv.ParseFloat(value, 64); err == nil && seconds >= 0 {
-		return time.Duration(min(seconds, longestPause.Seconds()) * float64(time.Second)), true
-	}
-	until, err := http.ParseTime(value)
-	if err != nil {
-		return assumedPause, false
-	}
-	// Harvest's clock need not agree with the pod's.
-	if now, err := http.ParseTime(h.Get("Date")); err == nil {
-		return until.Sub(now), true
-	}
-	return time.Until(until), true
+	return c.Pacer != nil && c.Pacer.Pause(c.payer(), c.isReport(), cmp.Or(pause, assumedPause))
 }

@@ -29,10 +29,10 @@ func NewGrant(token *oauth2.Token, accountID string) (Grant, error) {
 // AccountID returns the grant's account, or "".
 func (g Grant) AccountID() string { return g.tokens.Account }
 
-// Put stores g as user's grant, in place of whatever was there.
+// Put stores g as user's grant, in place of whatever was there. If g's tokens
+// have since been refreshed, Put succeeds and keeps the later ones.
 func (s *Store) Put(ctx context.Context, user string, g Grant) (Status, error) {
-	defer s.parts.Held.Forget(user)
-	r, err := s.parts.Records.Put(ctx, user, g.tokens)
+	r, err := s.parts.Put(ctx, user, g.tokens)
 	if err != nil {
 		return Status{}, err
 	}
@@ -41,7 +41,8 @@ func (s *Store) Put(ctx context.Context, user string, g Grant) (Status, error) {
 
 // ImportOptions says what Import may do.
 type ImportOptions struct {
-	// Overwrite replaces grants that exist, which are otherwise kept.
+	// Overwrite replaces grants that exist, which are otherwise kept. One that has
+	// been refreshed from the given tokens is kept all the same.
 	Overwrite bool
 	// DryRun stores nothing, and reports what would be stored.
 	DryRun bool
@@ -56,7 +57,7 @@ func (s *Store) Import(ctx context.Context, grants map[string]Grant, options Imp
 	}
 	stored, err = s.parts.Records.Import(ctx, tokens, options.Overwrite, options.DryRun)
 	for _, user := range stored {
-		s.parts.Held.Forget(user)
+		s.parts.Held.Expire(user)
 	}
 	return stored, err
 }
@@ -64,8 +65,5 @@ func (s *Store) Import(ctx context.Context, grants map[string]Grant, options Imp
 // Delete removes user's grant, and reports whether there was one. A refresh
 // under way does not bring it back.
 func (s *Store) Delete(ctx context.Context, user string) (existed bool, err error) {
-	if existed, err = s.parts.Records.Delete(ctx, user); err == nil {
-		s.parts.Held.Forget(user)
-	}
-	return existed, err
+	return s.parts.Delete(ctx, user)
 }

@@ -98,7 +98,9 @@ func tokensOf(access, refresh string) Grant {
 }
 
 func sweepOnce(t *testing.T, s *Store) error {
-	return (&upkeep.Sweeper{Tools: s.parts.Tools, Refresher: s.parts.Refresher}).Once(t.Context())
+	sweeper := upkeep.Sweeper{Tools: s.parts.Tools, Refresher: s.parts.Refresher}
+	defer sweeper.Wait()
+	return sweeper.Once(t.Context())
 }
 
 // hurried makes the Store's waits and leases pass so many times faster. Its timeouts stay as they are.

@@ -62,7 +62,11 @@ func (s *Store) Status(ctx context.Context, user string) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	return s.status(user, &cur.Record), nil
+	r, err := cur.Found()
+	if err != nil {
+		return Status{}, err
+	}
+	return s.status(user, r), nil
 }
 
 // List returns a page of grants, and the cursor of the next page or "" after the
@@ -76,7 +80,7 @@ func (s *Store) List(ctx context.Context, cursor string) (page []Status, next st
 	// In a Redis that is mostly other keys, a step may find nothing.
 	const enough, mostSteps = 100, 100
 	for range mostSteps {
-		var step []records.Stored
+		var step []*records.Stored
 		if step, at, err = s.parts.Records.Scan(ctx, at); err != nil {
 			return nil, "", err
 		}

@@ -7,6 +7,7 @@
 package tokenstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -15,6 +16,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/oauth2"
 
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/cache"
 	"harvest-proxy/internal/store/grant"
@@ -40,10 +42,13 @@ type Config struct {
 
 	// Refresh spends a refresh token, in exactly one request. It reports a
 	// refusal as an *oauth2.RetrieveError, and its errors must hold no secret.
+	// Any failure but a refusal, a 429 or a failed dial counts as one that may
+	// have used the token up. A probe may call it with a made-up token.
 	// If nil, this Store leaves refreshing to others.
 	Refresh func(ctx context.Context, refreshToken string) (*oauth2.Token, error)
 	// Accounts lists the accounts that an access token reaches. It reports a
-	// rejected token as an *oauth2.RetrieveError. If nil, none are looked up.
+	// rejected token as an *oauth2.RetrieveError. If nil, none are looked up,
+	// and a revoked token that has no refresh token is not marked.
 	Accounts func(ctx context.Context, accessToken string) ([]string, error)
 
 	// RefreshAhead is how long before its expiry a token is refreshed, though
@@ -71,13 +76,24 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if cfg.Metrics == nil {
 		cfg.Metrics = metrics.New("")
 	}
+	if cfg.Metrics.WriteBacks == nil {
+		// A program that fills in its own collectors may not know the later ones.
+		filled, spare := *cfg.Metrics, metrics.New("")
+		filled.BreakerOpen, filled.WriteBacks = cmp.Or(filled.BreakerOpen, spare.BreakerOpen), spare.WriteBacks
+		cfg.Metrics = &filled
+	}
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
 	wiring := store.Config{
 		DB:    &redisdb.DB{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors},
-		Sched: sched.Real{}, Keys: cfg.Keys, Refresh: cfg.Refresh, Accounts: cfg.Accounts,
+		Sched: sched.Real{}, Keys: cfg.Keys, Accounts: cfg.Accounts,
 		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, Metrics: cfg.Metrics, Log: cfg.Log,
+	}
+	if refresh := cfg.Refresh; refresh != nil {
+		wiring.Refresh = func(ctx context.Context, token secret.Value) grant.Reply {
+			return replyOf(refresh(ctx, token.Reveal()))
+		}
 	}
 	adjust(&wiring)
 	parts, err := store.New(wiring)
@@ -89,7 +105,8 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 
 // Sweep refreshes due grants that no request has asked for, about every
 // interval, until ctx ends. The pods that run it share the work, and one of
-// them also makes the repair scan.
+// them also makes the repair scan. It also writes back what Redis has lost of
+// the grants that this Store holds.
 func (s *Store) Sweep(ctx context.Context, interval time.Duration) { s.parts.Upkeep(ctx, interval) }
 
 // An Event says that a grant has come to need reauthorization.
@@ -122,6 +139,7 @@ func (s *Store) Rekey(ctx context.Context, skipped func(user string, why error))
 // not live to save the next. It still reads, and follows other pods' refreshes.
 func (s *Store) Drain() { s.parts.Refresher.Drain() }
 
-// Close starts no more refreshes, and waits until those under way are saved or
-// ctx ends. Its error names the users whose new tokens may then be lost.
+// Close starts no more refreshes, and waits until those under way are saved and
+// what Redis has lost is written back, or until ctx ends. Its error names the users
+// whose new tokens may then be lost.
 func (s *Store) Close(ctx context.Context) error { return s.parts.Close(ctx) }

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -117,7 +118,7 @@ func TestStoreWithNoClientLeavesTheGrantToOthers(t *testing.T) {
 	}
 }
 
-func TestCacheIsBoundedAndHoldsOnlyGrantsInUse(t *testing.T) {
+func TestCacheIsBoundedAndKeepsGrantsInUseLongest(t *testing.T) {
 	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
 	const small = 5
 	s := newStore(t, r.Client, h, nil, func(cfg *store.Config) { cfg.CacheSize = small })
@@ -125,8 +126,8 @@ func TestCacheIsBoundedAndHoldsOnlyGrantsInUse(t *testing.T) {
 	if err := sweepOnce(t, s); err != nil || h.TokenCalls() != 1 {
 		t.Fatalf("%d token calls, %v", h.TokenCalls(), err)
 	}
-	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || s.parts.Held.Len() != 0 {
-		t.Fatalf("%d entries after a sweep and an unknown user (%v)", s.parts.Held.Len(), err)
+	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || len(s.parts.Held.Users()) != 1 {
+		t.Fatalf("%d entries after a sweep and an unknown user (%v)", len(s.parts.Held.Users()), err)
 	}
 
 	for i := range 3 * small {
@@ -136,8 +137,12 @@ func TestCacheIsBoundedAndHoldsOnlyGrantsInUse(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	if s.parts.Held.Len() != small {
-		t.Errorf("%d entries", s.parts.Held.Len())
+	inUse := s.parts.Held.Users()
+	for i := range 3 * small {
+		mustPut(t, s, fmt.Sprint("idle", i), refreshOnly(h))
+	}
+	if err := sweepOnce(t, s); err != nil || len(inUse) != small || !slices.Equal(s.parts.Held.Users(), inUse) {
+		t.Errorf("%v, and after a sweep %v (%v)", inUse, s.parts.Held.Users(), err)
 	}
 }
 
@@ -207,7 +212,8 @@ func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
 	var refusing atomic.Bool
 	client := r.NewClient()
 	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
-		if runs(cmd, swapScript) && refusing.Load() {
+		// A refresh writes only the history before its token call.
+		if args := cmd.Args(); runs(cmd, swapScript) && args[5] != args[7] && refusing.Load() {
 			return errors.New("refused")
 		}
 		return send(ctx, cmd)
@@ -218,7 +224,8 @@ func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
 	}
 	refusing.Store(true)
 	defer refusing.Store(false)
-	if err := sweepOnce(t, s); err == nil || h.TokenCalls() != sweepWorkers {
+	_ = sweepOnce(t, s)
+	if err := sweepOnce(t, s); err == nil || h.TokenCalls() > sweepWorkers {
 		t.Errorf("%d token calls, %v", h.TokenCalls(), err)
 	}
 }

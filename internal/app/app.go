@@ -84,14 +84,11 @@ func (a *App) storeConfig() tokenstore.Config {
 	s := a.Settings
 	cfg := tokenstore.Config{
 		Redis: a.redis, KeyPrefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas), Keys: s.Keys(),
-		RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
+		Accounts: a.harvest.AccountIDs, RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
 		Metrics: a.metrics, Log: a.Log,
 	}
 	if !s.ClientSecret.Empty() {
 		cfg.Refresh = a.harvest.Refresh
-	}
-	if s.Dialect.NeedsAccount() {
-		cfg.Accounts = a.harvest.AccountIDs
 	}
 	return cfg
 }

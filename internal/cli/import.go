@@ -32,7 +32,7 @@ func (c importCounts) String() string {
 		text = "dry run, nothing stored: " + text
 	}
 	if c.Kept > 0 {
-		text += "\nA stored grant may be newer than the file's, whose refresh token is then spent. --overwrite replaces it all the same."
+		text += "\nA stored grant may be newer than the file's, whose refresh token is then spent. --overwrite replaces it, unless it is known to be newer."
 	}
 	return text
 }

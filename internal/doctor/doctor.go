@@ -54,6 +54,7 @@ func (d *Doctor) Examine(ctx context.Context) []Finding {
 		findings = append(findings, d.writable(ctx))
 		findings = append(findings, d.servers(ctx)...)
 		findings = append(findings, d.keys(ctx))
+		findings = append(findings, d.board(ctx)...)
 	}
 	dialect := d.Harvest.Dialect
 	findings = append(findings, d.answers(ctx, "HARVEST_UPSTREAM_URL", d.Harvest.APIURL, dialect.WhoAmIPath))

@@ -90,8 +90,8 @@ type replyTap struct {
 
 func (t *replyTap) RoundTrip(req *http.Request) (*http.Response, error) {
 	got, err := t.client.send(req)
-	t.token, t.err = t.client.Dialect.readReply(got.status, got.body)
-	if t.err != nil && err != nil {
+	t.token, t.err = t.client.Dialect.readReply(got)
+	if t.err != nil && err != nil && got.status < http.StatusMultipleChoices {
 		t.err = err
 	}
 	return nil, errReplyTaken

@@ -20,9 +20,20 @@ var refusals = []string{
 	"unauthorized_client", "unsupported_grant_type", "invalid_scope",
 }
 
+// A NoTokenError is a reply that holds neither a token nor a refusal.
+type NoTokenError struct {
+	Status int
+	// RetryAfter is the pause that the reply asks for, if any.
+	RetryAfter time.Duration
+}
+
+func (e *NoTokenError) Error() string {
+	return fmt.Sprintf("the token endpoint answered %d with no token", e.Status)
+}
+
 // readReply gets all it can from a token endpoint's reply, whatever its label.
-func (d Dialect) readReply(status int, body []byte) (*oauth2.Token, error) {
-	fields := replyFields(body)
+func (d Dialect) readReply(got answer) (*oauth2.Token, error) {
+	status, fields := got.status, replyFields(got.body)
 	// A failure that only repeats the request's refresh token has issued nothing.
 	if token := d.Token(fields); token.AccessToken != "" || token.RefreshToken != "" && status < http.StatusMultipleChoices {
 		return token, nil
@@ -32,7 +43,7 @@ func (d Dialect) readReply(status int, body []byte) (*oauth2.Token, error) {
 	if code := fields.Get("error"); final && slices.Contains(refusals, code) {
 		return nil, &oauth2.RetrieveError{ErrorCode: code}
 	}
-	return nil, fmt.Errorf("the token endpoint answered %d with no token", status)
+	return nil, &NoTokenError{Status: status, RetryAfter: RetryAfter(got.header)}
 }
 
 // Token returns the token that has just been issued with these fields.

@@ -6,14 +6,14 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 
-	"golang.org/x/oauth2"
-
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/cache"
+	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
-	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
@@ -24,7 +24,8 @@ import (
 // A DB is all that the parts ask of Redis.
 type DB interface {
 	records.DB
-	lease.DB
+	fleet.DB
+	refresh.DB
 	upkeep.Index
 }
 
@@ -33,8 +34,8 @@ type Config struct {
 	DB                     DB
 	Sched                  sched.Scheduler
 	Keys                   [][]byte
-	Refresh                func(ctx context.Context, refreshToken string) (*oauth2.Token, error)
-	Accounts               func(ctx context.Context, accessToken string) ([]string, error)
+	Refresh                func(ctx context.Context, refreshToken secret.Value) grant.Reply
+	Accounts               cache.AccountLister
 	RefreshAhead, CacheTTL time.Duration
 	CacheSize              int
 	Metrics                *metrics.Metrics
@@ -50,6 +51,7 @@ type Parts struct {
 	Tools     upkeep.Tools
 
 	db            DB
+	board         *fleet.Board
 	shut, abandon context.CancelFunc
 }
 
@@ -59,18 +61,25 @@ func New(cfg Config) (*Parts, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Parts{db: cfg.DB}
-	p.Records = &records.Records{DB: cfg.DB, Codec: codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Sched: cfg.Sched, Log: cfg.Log}
-	if p.Held, err = cache.NewHeld(cfg.Sched, cfg.CacheSize); err != nil {
+	clock := &sched.Clock{Sched: cfg.Sched}
+	p := &Parts{db: cfg.DB, board: &fleet.Board{DB: cfg.DB, Clock: clock, Open: cfg.Metrics.BreakerOpen, Log: cfg.Log}}
+	p.Records = &records.Records{
+		DB: cfg.DB, Codec: codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Clock: clock, Sched: cfg.Sched, Log: cfg.Log,
+	}
+	if p.Held, err = cache.NewHeld(cfg.CacheSize, p.Records, cfg.Metrics); err != nil {
 		return nil, err
 	}
 	alive, abandon := context.WithCancel(context.Background())
 	open, shut := context.WithCancel(alive)
 	p.shut, p.abandon = shut, abandon
-	p.Refresher = refresh.New(refresh.Config{
-		Records: p.Records, Leases: cfg.DB, Memory: p.Held, Call: cfg.Refresh,
+	refreshing := refresh.Config{
+		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
-	})
+	}
+	if cfg.Accounts != nil {
+		refreshing.Identify = cfg.Accounts.Accepts
+	}
+	p.Refresher = refresh.New(refreshing)
 	p.Cache = cache.New(cache.Config{
 		Held: p.Held, Records: p.Records, Refresher: p.Refresher, Accounts: cfg.Accounts, TTL: cfg.CacheTTL,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
@@ -80,21 +89,51 @@ func New(cfg Config) (*Parts, error) {
 	return p, nil
 }
 
-// Upkeep runs the sweep and the repair scan until ctx ends.
-func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
-	var jobs sched.Group
-	jobs.Go(p.Tools.Sched, func() { (&upkeep.Repairer{Tools: p.Tools, Leases: p.db, Interval: interval}).Run(ctx) })
-	(&upkeep.Sweeper{Tools: p.Tools, Refresher: p.Refresher, Interval: interval}).Run(ctx)
-	jobs.Wait(context.WithoutCancel(ctx), p.Tools.Sched)
+// Put stores tokens as user's grant, and holds the result.
+func (p *Parts) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
+	return p.Held.Change(ctx, user, func() (*grant.Record, error) { return p.Records.Put(ctx, user, tokens) })
 }
 
-// Close starts no more refreshes, and waits until those under way are saved or
-// ctx ends. Its error names the users whose new tokens may then be lost.
+// Delete removes user's grant, holds the deletion, and reports whether there was a grant.
+func (p *Parts) Delete(ctx context.Context, user string) (existed bool, err error) {
+	_, err = p.Held.Change(ctx, user, func() (gone *grant.Record, err error) {
+		gone, existed, err = p.Records.Delete(ctx, user)
+		return gone, err
+	})
+	return existed, err
+}
+
+func (p *Parts) watcher() *upkeep.Watcher {
+	return &upkeep.Watcher{Tools: p.Tools, Board: p.board, Held: p.Held, Probe: p.Refresher.Probe}
+}
+
+// Upkeep runs the watch, the sweep and the repair scan until ctx ends.
+func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
+	s := p.Tools.Sched
+	var jobs sched.Group
+	jobs.Go(s, func() { p.watcher().Run(ctx, min(interval, fleet.Tick)) })
+	jobs.Go(s, func() { (&upkeep.Repairer{Tools: p.Tools, Leases: p.db, Interval: interval}).Run(ctx) })
+	(&upkeep.Sweeper{Tools: p.Tools, Refresher: p.Refresher, Interval: interval}).Run(ctx)
+	jobs.Wait(context.WithoutCancel(ctx), s)
+}
+
+// Close starts no more refreshes, and waits until ctx ends for Redis to have all
+// that this process holds. Its error names the users whose tokens may then be lost.
 func (p *Parts) Close(ctx context.Context) error {
 	defer p.abandon()
 	p.shut()
-	if users := p.Refresher.Wait(ctx); len(users) > 0 {
-		return fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", strings.Join(users, ", "))
+	// What Redis has lost unnoticed would go with this process.
+	if err := p.watcher().CheckAll(ctx); err != nil {
+		p.Tools.Log.Warn("held grants not compared with Redis before closing", "error", err)
 	}
-	return nil
+	users := p.Refresher.Wait(ctx)
+	for len(p.Held.Unsaved()) > 0 && sched.Sleep(ctx, p.Tools.Sched, refresh.Poll) {
+		// What fails stays unsaved.
+		_ = p.Held.Check(ctx, p.Held.Unsaved())
+	}
+	if users = append(users, p.Held.Unsaved()...); len(users) == 0 {
+		return nil
+	}
+	slices.Sort(users)
+	return fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", strings.Join(slices.Compact(users), ", "))
 }

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/oauth2"
 
 	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/refresh"
@@ -22,6 +23,24 @@ var (
 	errAccountLookup = problem.New(problem.UpstreamUnreachable,
 		"This grant has no account id, and Harvest's account list could not be read. Try again, or send a Harvest-Account-Id header.")
 )
+
+// An AccountLister lists the accounts that an access token reaches. It reports a
+// rejected token as an *oauth2.RetrieveError.
+type AccountLister func(ctx context.Context, accessToken string) ([]string, error)
+
+// Accepts reports whether Harvest accepts the token.
+func (list AccountLister) Accepts(ctx context.Context, accessToken secret.Value) (bool, error) {
+	_, err := list(ctx, accessToken.Reveal())
+	if rejected(err) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func rejected(err error) bool {
+	_, is := errors.AsType[*oauth2.RetrieveError](err)
+	return is
+}
 
 // Account returns the account id of user's grant. A grant that has none gets it
 // from Harvest's account list, for good, if that holds exactly one.
@@ -40,7 +59,7 @@ func (c *Cache) withAccount(user string) (*grant.Record, error) {
 	ctx, cancel := c.Sched.WithTimeout(c.Open, refresh.Patience)
 	defer cancel()
 	base, err := c.current(ctx, user, c.TTL)
-	if err != nil || base.Account != "" || c.Accounts == nil || c.Records.Now().Sub(base.AccountsAt) < accountsTrusted {
+	if err != nil || base.Account != "" || c.Accounts == nil || grant.Within(accountsTrusted, base.AccountsAt, c.Records.Now()) {
 		return base, err
 	}
 	ids, err := c.listAccounts(ctx, user)
@@ -59,7 +78,9 @@ func (c *Cache) withAccount(user string) (*grant.Record, error) {
 		// Until Redis is back, the answer lives in the cache alone.
 		return c.Held.amend(user, base, learn), nil
 	}
-	c.Held.Observe(user, r, err, c.Sched.Uptime())
+	if err == nil {
+		c.Held.Observe(user, r, c.Sched.Uptime())
+	}
 	return r, err
 }
 
@@ -71,7 +92,7 @@ func (c *Cache) listAccounts(ctx context.Context, user string) ([]string, error)
 		return nil, err
 	}
 	ids, err := c.Accounts(ctx, r.Access.Reveal())
-	if _, rejected := errors.AsType[*oauth2.RetrieveError](err); !rejected {
+	if !rejected(err) {
 		return ids, err
 	}
 	newer, err := c.Renew(ctx, user, r.Access)

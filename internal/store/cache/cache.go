@@ -21,8 +21,8 @@ type Config struct {
 	Held      *Held
 	Records   *records.Records
 	Refresher *refresh.Refresher
-	// Accounts lists the accounts that an access token reaches. It may be nil.
-	Accounts func(ctx context.Context, accessToken string) ([]string, error)
+	// Accounts may be nil, to look none up.
+	Accounts AccountLister
 	// TTL is how long a grant is used without asking Redis.
 	TTL time.Duration
 	// Open ends when the process begins to close, and Alive when it has.
@@ -49,9 +49,8 @@ func New(cfg Config) *Cache {
 // current returns user's record, from memory if it was seen within maxAge. While
 // Redis is down, a record of any age will do as long as its token is usable.
 func (c *Cache) current(ctx context.Context, user string, maxAge time.Duration) (*grant.Record, error) {
-	uptime := c.Sched.Uptime()
-	known := c.recall(user, uptime)
-	if known.record != nil && uptime-known.seen < maxAge {
+	known := c.Held.shelf.use(user)
+	if known.record != nil && !known.record.Empty() && (known.unsaved || c.Sched.Uptime()-known.seen < maxAge) {
 		c.hit.Inc()
 		return known.record, nil
 	}
@@ -77,32 +76,21 @@ func (c *Cache) current(ctx context.Context, user string, maxAge time.Duration) 
 	return loaded, err
 }
 
-// recall returns what this process knows of user's record, which may be nothing.
-func (c *Cache) recall(user string, uptime time.Duration) entry {
-	if unsaved := c.Refresher.Unsaved(user); unsaved != nil {
-		return entry{record: unsaved, seen: uptime}
-	}
-	return c.Held.recall(user)
-}
-
 func (c *Cache) load(user string) (*grant.Record, error) {
-	began := c.Sched.Uptime()
-	cur, err := c.Records.Read(c.Alive, user)
-	if c.Held.Observe(user, &cur.Record, err, began); records.Unavailable(err) {
+	cur, err := c.Held.sync(c.Alive, user, used)
+	if records.Unavailable(err) {
 		c.noteOutage(user, err)
 	}
 	if err != nil {
 		return nil, err
 	}
-	c.Held.add(user, &cur.Record, began)
-	c.Records.Adopt(c.Alive, &cur)
-	return &cur.Record, nil
+	return cur.Found()
 }
 
 // noteOutage stops requests from waiting for Redis until user's record, whose
 // read has just failed, can be read again.
 func (c *Cache) noteOutage(user string, cause error) {
-	c.Held.edit(user, func(e *entry) { e.unreachable = true })
+	c.Held.shelf.edit(user, nowhere, func(e *entry) { e.unreachable = true })
 	if c.Open.Err() != nil || !c.redisDown.CompareAndSwap(false, true) {
 		return
 	}
@@ -110,7 +98,7 @@ func (c *Cache) noteOutage(user string, cause error) {
 	c.Sched.Go(func() {
 		defer c.redisDown.Store(false)
 		for sched.Sleep(c.Open, c.Sched, refresh.Poll) {
-			if _, err := c.Records.Read(c.Open, user); !records.Unavailable(err) {
+			if _, err := c.Records.Read(c.Open, user); err == nil {
 				c.Log.Info("Redis is available again")
 				return
 			}

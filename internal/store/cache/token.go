@@ -24,7 +24,7 @@ func (c *Cache) Token(ctx context.Context, user string) (*grant.Record, error) {
 	if !r.Usable(now) {
 		return c.replace(ctx, user, refresh.Demand{Trigger: refresh.Expired}, refresh.Patience)
 	}
-	if r.Due(now, c.Records.Ahead) {
+	if r.Due(now, c.Records.Ahead) && c.Sched.Uptime() >= c.Held.shelf.peek(user).quietUntil {
 		c.Refresher.Start(user)
 	}
 	return r, nil
@@ -51,7 +51,7 @@ func (c *Cache) SettledToken(ctx context.Context, user string) (*grant.Record, e
 func (c *Cache) Renew(ctx context.Context, user string, rejected secret.Value) (*grant.Record, error) {
 	d := refresh.Demand{Trigger: refresh.Unauthorized, Stale: rejected}
 	newer := func(r *grant.Record) bool { return r != nil && r.Usable(c.Records.Now()) && r.Access != rejected }
-	if known := c.recall(user, 0).record; newer(known) && !known.Due(c.Records.Now(), c.Records.Ahead) {
+	if known := c.Held.Record(user); newer(known) && !known.Due(c.Records.Now(), c.Records.Ahead) {
 		return known, nil
 	}
 	// A newer token that is itself due is refreshed first, but does not wait long for that.

@@ -56,8 +56,18 @@ func (t Tokens) fingerprint() string {
 	return hex.EncodeToString(sum[:12])
 }
 
+// Raw is the values of a user's two keys in Redis. An empty one stands for no key.
+type Raw struct {
+	Record  secret.Value
+	History string
+}
+
 // Encode returns user's record as it is to be stored.
-func (c Codec) Encode(user string, r *Record) (secret.Value, error) {
+func (c Codec) Encode(user string, r *Record) (Raw, error) {
+	history, err := r.History.Encode()
+	if err != nil || r.Empty() {
+		return Raw{History: history}, err
+	}
 	doc := document{
 		Version:     formatVersion,
 		plainFields: plainFields{AccessToken: r.Access.Reveal(), RefreshToken: r.Refresh.Reveal(), AccountID: scalar(r.Account)},
@@ -70,11 +80,32 @@ func (c Codec) Encode(user string, r *Record) (secret.Value, error) {
 	if err == nil && c.keys.seals() {
 		data, err = json.Marshal(document{Version: formatVersion, Sealed: c.keys.seal(user, data)})
 	}
-	return secret.New(string(data)), err
+	return Raw{secret.New(string(data)), history}, err
 }
 
-// Decode opens user's stored record.
-func (c Codec) Decode(user string, value secret.Value) (r Record, form Form, err error) {
+// Encode returns h as it is to be stored.
+func (h History) Encode() (string, error) {
+	data, err := json.Marshal(h)
+	return string(data), err
+}
+
+// Decode opens what is stored for user. A record that does not open comes back
+// as a deletion would, ready to be replaced.
+func (c Codec) Decode(user string, stored Raw, now time.Time) (r Record, form Form, err error) {
+	var h History
+	if stored.History != "" && json.Unmarshal([]byte(stored.History), &h) != nil {
+		// A damaged history still shows that Redis has not lost the user.
+		h = History{GivenAt: now}
+	}
+	if !stored.Record.Empty() {
+		if r, form, err = c.open(user, stored.Record); err != nil {
+			r, form, err = Record{}, Form{}, Unreadable(err)
+		}
+	}
+	return r.withHistory(h, form.Foreign, now), form, err
+}
+
+func (c Codec) open(user string, value secret.Value) (r Record, form Form, err error) {
 	key := unsealed
 	doc, err := parseDocument([]byte(value.Reveal()))
 	if err == nil && doc.Sealed != nil {
@@ -86,9 +117,6 @@ func (c Codec) Decode(user string, value secret.Value) (r Record, form Form, err
 	if err == nil {
 		r.Tokens, err = doc.tokens()
 	}
-	if err != nil {
-		return Record{}, Form{}, Unreadable(err)
-	}
 	form.Exposed = key == unsealed && c.keys.seals()
 	form.OtherKey = key > 0 || form.Exposed
 	if fingerprint := r.fingerprint(); doc.Proxy == nil || doc.Proxy.For != fingerprint {
@@ -96,20 +124,24 @@ func (c Codec) Decode(user string, value secret.Value) (r Record, form Form, err
 	} else {
 		r.IssuedAt, r.Bookkeeping = doc.Proxy.IssuedAt, doc.Proxy.Bookkeeping
 	}
-	return r, form, nil
+	return r, form, err
 }
 
 func parseDocument(data []byte) (document, error) {
-	// The version is read alone, since the rest may have another shape by then.
-	var format struct {
-		Version int `json:"version"`
-	}
-	if unmarshal(data, &format) == nil && format.Version > formatVersion {
-		return document{}, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", format.Version)
-	}
 	var doc document
 	err := unmarshal(data, &doc)
-	if err == nil && doc.Sealed != nil && doc.plainFields != (plainFields{}) {
+	if err != nil {
+		// The version is read alone, since the rest may have another shape by then.
+		var format struct {
+			Version int `json:"version"`
+		}
+		_ = unmarshal(data, &format)
+		doc.Version = format.Version
+	}
+	switch {
+	case doc.Version > formatVersion:
+		return document{}, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", doc.Version)
+	case err == nil && doc.Sealed != nil && doc.plainFields != (plainFields{}):
 		return doc, errors.New("it is sealed, yet has plain fields beside the seal")
 	}
 	return doc, err

@@ -12,39 +12,63 @@ const (
 	NeedsReauthorization State = "needs_reauthorization"
 )
 
-// A Record is a grant with the proxy's bookkeeping. Records are shared between
+// A Record is one state of a user's grant. With no tokens it is a deletion, or
+// else stands for a user of whom Redis knows nothing. Records are shared between
 // goroutines, so a change is made to a copy.
 type Record struct {
 	Tokens
 	Bookkeeping
+	History History
+	// Provisional means that History was worked out on reading, and is not stored yet.
+	Provisional bool
+	// Outdated means that History knows of later tokens than these.
+	Outdated bool
 }
 
-// Bookkeeping is what the pods tell each other about a grant. It is stored as it stands.
+// Bookkeeping is what the pods tell each other about a grant. It is stored as it
+// stands. Pods of an earlier release drop the fields that they do not know.
 type Bookkeeping struct {
 	// ID names the authorization, and stays the same through its refreshes.
-	ID          string    `json:"id"`
+	ID string `json:"id"`
+	// Generation is that of these tokens in the history.
+	Generation  int       `json:"generation,omitempty"`
 	RefreshedAt time.Time `json:"refreshed_at,omitzero"`
-	// ForcedAt is when a 401 last forced a refresh.
+	// ForcedAt is when a 401 last forced a refresh, or a check of a token that has none.
 	ForcedAt time.Time `json:"forced_at,omitzero"`
 	// Failures counts the failed refreshes in a row, and RetryAt ends their cool-down.
 	Failures  int       `json:"failures,omitempty"`
 	RetryAt   time.Time `json:"retry_at,omitzero"`
 	LastError string    `json:"last_error,omitempty"`
+	// InDoubt means that a call may have used the refresh token up, so another risks nothing more.
+	InDoubt bool `json:"in_doubt,omitempty"`
 	// MarkedAt is when the grant was found to need reauthorization.
 	MarkedAt time.Time `json:"marked_at,omitzero"`
+	// CheckedAt is when the mark was last put to the test.
+	CheckedAt time.Time `json:"checked_at,omitzero"`
+	// Unconfirmed means that the mark came in a burst, so its event waits for a second try.
+	Unconfirmed bool `json:"unconfirmed,omitempty"`
 	// Announced means that the mark's event has been delivered, or given up.
 	Announced bool `json:"announced,omitempty"`
 	// AccountsAt is when Harvest's account list was last read.
 	AccountsAt time.Time `json:"accounts_at,omitzero"`
 }
 
+// longestCoolDown is the most that any release sets, beyond a pause that the breaker keeps.
+const longestCoolDown = 375 * time.Second
+
+// Misdated reports whether the time of a past event lies in the future, so that
+// a wrong clock must have written it. Such a time holds nothing back.
+func Misdated(at, now time.Time) bool { return at.Sub(now) > 10*time.Second }
+
+// Within reports whether at is less than d ago.
+func Within(d time.Duration, at, now time.Time) bool { return now.Sub(at) < d && !Misdated(at, now) }
+
 // Usable reports whether the access token is worth sending.
 func (r *Record) Usable(now time.Time) bool {
 	return !r.Access.Empty() && (r.ExpiresAt.IsZero() || now.Before(r.ExpiresAt))
 }
 
-func (r *Record) Marked() bool { return !r.MarkedAt.IsZero() }
-
+// Refreshable reports whether r is refreshed as it falls due.
 func (r *Record) Refreshable() bool { return !r.Refresh.Empty() && !r.Marked() }
 
 // Lapsed reports whether the access token has run out with nothing to renew it.
@@ -63,13 +87,15 @@ func (r *Record) State(now time.Time) State {
 
 // RefreshAt returns when a refreshable record should next be refreshed. The
 // zero time means at first sight.
-func (r *Record) RefreshAt(ahead time.Duration) time.Time {
+func (r *Record) RefreshAt(now time.Time, ahead time.Duration) time.Time {
 	switch {
+	case r.Failures > 0 && Misdated(r.RetryAt.Add(-longestCoolDown), now):
+		return time.Time{}
 	case r.Failures > 0:
 		return r.RetryAt
 	case r.Access.Empty() || r.ExpiresAt.IsZero():
 		return time.Time{}
-	case !r.IssuedAt.IsZero():
+	case !r.IssuedAt.IsZero() && !Misdated(r.IssuedAt, now):
 		ahead = min(ahead, max(0, r.ExpiresAt.Sub(r.IssuedAt)/2))
 	}
 	return r.ExpiresAt.Add(-ahead)
@@ -77,16 +103,7 @@ func (r *Record) RefreshAt(ahead time.Duration) time.Time {
 
 // Due reports whether it is time to refresh r.
 func (r *Record) Due(now time.Time, ahead time.Duration) bool {
-	return r.Refreshable() && !now.Before(r.RefreshAt(ahead))
-}
-
-// MarkIfLapsed marks r if it has lapsed, and reports whether that is a change.
-func (r *Record) MarkIfLapsed(now time.Time) bool {
-	if r.Marked() || !r.Lapsed(now) {
-		return false
-	}
-	r.MarkedAt, r.LastError = now, "the access token expired, and there is no refresh token"
-	return true
+	return r.Refreshable() && !now.Before(r.RefreshAt(now, ahead))
 }
 
 // LearnAccounts notes the accounts that Harvest has listed for r.

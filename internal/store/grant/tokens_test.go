@@ -78,7 +78,7 @@ func TestRefreshIsAheadOfExpiryButNotBeforeHalfLife(t *testing.T) {
 		if c.ageIsKnown {
 			r.IssuedAt = start
 		}
-		if got := r.RefreshAt(4 * time.Hour).Sub(start); got != c.want {
+		if got := r.RefreshAt(start, 4*time.Hour).Sub(start); got != c.want {
 			t.Errorf("%+v: refreshed after %v", c, got)
 		}
 	}

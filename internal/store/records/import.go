@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 
-	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/store/grant"
 )
 
@@ -16,40 +15,41 @@ func (rs *Records) Import(ctx context.Context, grants map[string]grant.Tokens, o
 	if err != nil {
 		return nil, err
 	}
-	var pending []Stored
+	var pending []*Stored
+	var gifts []*gift
 	var changes []Change
 	for _, cur := range all {
-		fresh, err := rs.newRecord(cur.User, grants[cur.User])
+		g, err := rs.newGift(cur.User, grants[cur.User], overwrite)
 		switch {
 		case err != nil:
 			return nil, err
-		case !overwrite && !problem.Is(cur.Err, problem.NotConnected):
+		case !g.apply(cur) || !g.taken:
 		case dryRun:
 			stored = append(stored, cur.User)
 		default:
-			cur.Record = *fresh
-			change, err := rs.change(&cur)
+			change, err := rs.change(cur)
 			if err != nil {
 				return nil, err
 			}
-			pending, changes = append(pending, cur), append(changes, change)
+			pending, gifts, changes = append(pending, cur), append(gifts, g), append(changes, change)
 		}
 	}
 	swapped := rs.DB.SwapAll(ctx, changes)
-	var landed []Entry
-	for i, p := range pending {
+	var landed []*Stored
+	for i, cur := range pending {
 		if swapped[i] {
-			landed = append(landed, rs.Entry(p.User, &p.Record))
+			cur.written(changes[i])
+			landed = append(landed, cur)
 		}
 	}
 	rs.File(ctx, landed...)
-	for i, p := range pending {
+	for i, cur := range pending {
 		// What failed there is tried again on its own, and then explained.
 		if !swapped[i] && err == nil {
-			swapped[i], err = rs.put(ctx, p.User, &p.Record, overwrite)
+			_, swapped[i], err = rs.edit(ctx, cur.User, gifts[i].apply)
 		}
-		if swapped[i] {
-			stored = append(stored, p.User)
+		if swapped[i] && gifts[i].taken {
+			stored = append(stored, cur.User)
 		}
 	}
 	return stored, err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 )
 
@@ -17,6 +18,8 @@ type Queue string
 const (
 	// Due holds every user, by when the sweep should look at their grant.
 	Due Queue = "due"
+	// Rechecks holds the users whose mark is to be tested, by grant.Record.RecheckAt.
+	Rechecks Queue = "rechecks"
 	// Events holds the users with an event to come, by when to deliver it.
 	Events Queue = "events"
 )
@@ -29,44 +32,76 @@ type Entry struct {
 	User string
 	// State is empty if the grant is gone.
 	State grant.State
-	// Due and Event are the user's times in those queues. An Event that is AtOnce
+	// These are the user's times in the queues. An Event that is AtOnce
 	// does not move one that is there already, which is claimed or waits for a retry.
-	Due, Event time.Time
+	Due, Recheck, Event time.Time
 }
 
 // Counts are the numbers of users in the index.
 type Counts struct{ All, Failing, Marked int64 }
 
-// File puts the entries in the index. A failure is left to the repair scan.
-func (rs *Records) File(ctx context.Context, entries ...Entry) {
-	if len(entries) == 0 {
-		return
-	}
-	if err := rs.DB.File(ctx, entries); err != nil {
-		rs.Log.Debug("index not updated", "error", err)
+// File puts states in the index. A failure is left to the repair scan.
+//
+// The index and a record cannot be written at one instant, so the entry of an
+// older state can land on that of a newer. Whoever files therefore reads the
+// record afterwards, and files again if it has changed.
+func (rs *Records) File(ctx context.Context, states ...*Stored) {
+	for range maxConflicts {
+		var entries []Entry
+		var users []string
+		var filed []secret.Value
+		for _, s := range states {
+			if s.Err == nil {
+				entries, users, filed = append(entries, rs.entry(s)), append(users, s.User), append(filed, s.Raw.Record)
+			}
+		}
+		if len(entries) == 0 {
+			return
+		}
+		var values []Value
+		err := rs.DB.File(ctx, entries)
+		if err == nil {
+			values, err = rs.values(ctx, users)
+		}
+		if err != nil {
+			rs.Log.Debug("index not updated", "error", err)
+		}
+		states = nil
+		for i, value := range values {
+			if value.Raw.Record != filed[i] {
+				states = append(states, rs.decode(users[i], value))
+			}
+		}
 	}
 }
 
-// Entry returns the entry for user's record, which is nil if there is none.
-func (rs *Records) Entry(user string, r *grant.Record) Entry {
-	e := Entry{User: user}
-	if r == nil {
+// Refile reads user's state and files it.
+func (rs *Records) Refile(ctx context.Context, user string) {
+	if cur, err := rs.Read(ctx, user); err == nil {
+		rs.Adopt(ctx, cur)
+		rs.File(ctx, cur)
+	}
+}
+
+func (rs *Records) entry(s *Stored) Entry {
+	e, now := Entry{User: s.User}, rs.Now()
+	if s.Empty() {
 		return e
 	}
-	e.State = r.State(rs.Now())
+	e.State = s.State(now)
 	switch {
-	case r.Marked():
-		if !r.Announced {
+	case s.Marked():
+		if e.Recheck = s.RecheckAt(now); s.EventDue(now) {
 			e.Event = AtOnce
 		}
-	case r.Refresh.Empty():
-		e.Due, e.Event = r.ExpiresAt, r.ExpiresAt
+	case s.Refresh.Empty():
+		e.Due, e.Event = s.ExpiresAt, s.ExpiresAt
 	default:
-		if e.Due = r.RefreshAt(rs.Ahead); e.Due.IsZero() {
+		if e.Due = s.RefreshAt(now, rs.Ahead); e.Due.IsZero() {
 			e.Due = AtOnce
-		} else if r.Failures == 0 {
+		} else if s.Failures == 0 {
 			// Grants that arrived together drift apart, well before they expire.
-			e.Due = e.Due.Add(rs.Sched.Jitter(r.ExpiresAt.Sub(e.Due) / 10))
+			e.Due = e.Due.Add(rs.Sched.Jitter(s.ExpiresAt.Sub(e.Due) / 10))
 		}
 	}
 	return e

@@ -4,60 +4,83 @@ import (
 	"context"
 	"errors"
 
-	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/username"
 )
 
-// Put stores tokens as user's grant, in place of whatever was there.
+// Put stores tokens as user's grant, in place of whatever was there. If they have
+// since been refreshed, the later ones are kept.
 func (rs *Records) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
-	fresh, err := rs.newRecord(user, tokens)
-	if err == nil {
-		_, err = rs.put(ctx, user, fresh, true)
+	g, err := rs.newGift(user, tokens, true)
+	if err != nil {
+		return nil, err
 	}
-	return fresh, err
+	// A compare-and-set here too: a plain SET that was re-sent could undo a refresh.
+	cur, _, err := rs.edit(ctx, user, g.apply)
+	if err != nil {
+		return nil, err
+	}
+	return cur.Found()
 }
 
-func (rs *Records) newRecord(user string, tokens grant.Tokens) (*grant.Record, error) {
+// A gift is tokens on their way into Redis.
+type gift struct {
+	tokens    grant.Tokens
+	id        string
+	overwrite bool
+	clock     *sched.Clock
+	// taken says whether apply has last put the tokens in.
+	taken bool
+}
+
+func (rs *Records) newGift(user string, tokens grant.Tokens, overwrite bool) (*gift, error) {
 	if !username.Valid(user) {
 		return nil, username.ErrInvalid
 	}
 	if tokens.Empty() {
 		return nil, errors.New("tokenstore: the grant holds no token")
 	}
-	return &grant.Record{Tokens: tokens, Bookkeeping: grant.Bookkeeping{ID: rs.Sched.NewID()}}, nil
+	return &gift{tokens: tokens, id: rs.Sched.NewID(), overwrite: overwrite, clock: rs.Clock}, nil
 }
 
-// put is a compare-and-set too: a plain SET that was re-sent could undo a
-// refresh, and bring back a spent token.
-func (rs *Records) put(ctx context.Context, user string, fresh *grant.Record, overwrite bool) (stored bool, err error) {
-	for range maxConflicts {
-		cur, err := rs.Read(ctx, user)
-		switch {
-		case Unavailable(err):
-			return false, err
-		case cur.ID == fresh.ID:
-			// An earlier try landed unconfirmed. Writing again confirms it.
-		case overwrite || problem.Is(err, problem.NotConnected):
-			cur.Record = *fresh
-		default:
-			return false, nil
-		}
-		if swapped, err := rs.write(ctx, &cur); swapped || err != nil {
-			return swapped, err
-		}
+// apply edits cur, and reports whether it is to be written.
+func (g *gift) apply(cur *Stored) bool {
+	if cur.ID == g.id {
+		// An earlier try landed unconfirmed. Writing again confirms it.
+		return true
 	}
-	return false, errContended
+	if g.taken = false; !g.overwrite && (cur.Err != nil || !cur.Empty()) {
+		return false
+	}
+	tokens := g.tokens
+	if offset := g.clock.Offset(); !tokens.IssuedAt.IsZero() {
+		// These two were counted from this machine's clock.
+		tokens.IssuedAt, tokens.ExpiresAt = tokens.IssuedAt.Add(offset), tokens.ExpiresAt.Add(offset)
+	}
+	var kept bool
+	cur.Record, kept = cur.Given(tokens, g.id, g.clock.Now())
+	g.taken = !kept
+	return true
 }
 
-// Delete removes user's grant, and reports whether there was one.
-func (rs *Records) Delete(ctx context.Context, user string) (existed bool, err error) {
+// Delete removes user's grant, and reports whether there was one. It returns the
+// state that it leaves, which no pod writes an earlier one over.
+func (rs *Records) Delete(ctx context.Context, user string) (_ *grant.Record, existed bool, err error) {
 	if !username.Valid(user) {
-		return false, username.ErrInvalid
+		return nil, false, username.ErrInvalid
 	}
-	if existed, err = rs.DB.Delete(ctx, user); err != nil {
-		return false, err
+	cur, err := rs.Read(ctx, user)
+	if err != nil {
+		return nil, false, err
 	}
-	rs.File(ctx, rs.Entry(user, nil))
-	return existed, nil
+	gone := &Stored{User: user, Record: cur.Deletion(rs.Now())}
+	if gone.Raw, err = rs.Codec.Encode(user, &gone.Record); err != nil {
+		return nil, false, err
+	}
+	if existed, err = rs.DB.Delete(ctx, user, gone.Raw.History); err != nil {
+		return nil, false, err
+	}
+	rs.File(ctx, gone)
+	return new(gone.Record), existed, nil
 }

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/sched"
 )
@@ -31,32 +30,38 @@ func Unavailable(err error) bool { return problem.Is(err, problem.StoreUnavailab
 type DB interface {
 	// Read returns what is stored for each of the users, in one round trip.
 	Read(ctx context.Context, users ...string) ([]Value, error)
-	// Swap makes the change if the stored value is still the old one, or is
-	// already the new one. It then waits for the replicas, if there are any to wait for.
+	// Swap makes the change if what is stored is still the old, or is already the new.
 	Swap(ctx context.Context, change Change) (swapped bool, err error)
 	// SwapAll tries the changes in one round trip, and reports those that are known to be saved.
 	SwapAll(ctx context.Context, changes []Change) (swapped []bool)
-	// Delete removes a record, and reports whether there was one.
-	Delete(ctx context.Context, user string) (existed bool, err error)
+	// Delete removes a record whatever it holds, leaves history in its place, and reports whether there was one.
+	Delete(ctx context.Context, user, history string) (existed bool, err error)
 	// Scan takes one step through the users that have a record.
 	Scan(ctx context.Context, at Position) (users []string, next Position, err error)
 	// File puts the entries in the index.
 	File(ctx context.Context, entries []Entry) error
 }
 
-// A Value is what Redis holds for one user.
+// DeletionLife is how long a history outlasts its record.
+const DeletionLife = 30 * 24 * time.Hour
+
+// A Value is what Redis holds for one user, at one instant.
 type Value struct {
-	Grant secret.Value
+	Raw grant.Raw
 	// Leased means that some process holds the user's lease.
 	Leased bool
-	// Err says why there is no record.
+	// At is that instant on Redis's clock.
+	At time.Time
+	// Err says why the record cannot be read. The rest is then empty.
 	Err error
 }
 
-// A Change replaces one user's record. An empty Old stands for no record.
+// A Change replaces what is stored for one user.
 type Change struct {
 	User     string
-	Old, New secret.Value
+	Old, New grant.Raw
+	// Durable waits for the replicas, if there are any to wait for.
+	Durable bool
 }
 
 // A Position is how far a scan has come. The zero Position is both its start and its end.
@@ -73,44 +78,67 @@ type Records struct {
 	Ahead time.Duration
 	// EventDue is raised when this process stores a mark whose event can be sent.
 	EventDue sched.Signal
+	Clock    *sched.Clock
 	Sched    sched.Scheduler
 	Log      *slog.Logger
 }
 
 // Now returns the time by which records are stamped and judged.
-func (rs *Records) Now() time.Time { return rs.Sched.Now() }
+func (rs *Records) Now() time.Time { return rs.Clock.Now() }
 
-// Stored is a record as it was read from Redis.
+// Stored is a user's state as it was read from Redis.
 type Stored struct {
 	User string
 	grant.Record
 	grant.Form
-	// Value is what a compare-and-set must find. Its Err says why there is no record.
+	// Value is what a compare-and-set must find.
 	Value
 }
 
-// Read returns user's record. Unless Redis has failed, the result can be
-// written to even if there is an error, so that Put can replace what it cannot read.
-func (rs *Records) Read(ctx context.Context, user string) (Stored, error) {
-	all, err := rs.ReadAll(ctx, user)
-	if err != nil {
-		return Stored{}, err
+// Found returns the record, or says why there is none to use.
+func (s *Stored) Found() (*grant.Record, error) {
+	switch {
+	case s.Err != nil:
+		return nil, s.Err
+	case s.Empty():
+		return nil, grant.ErrNotConnected
 	}
-	return all[0], all[0].Err
+	// A copy, which does not keep the raw values in memory.
+	return new(s.Record), nil
 }
 
-// ReadAll returns the users' records, in one round trip.
-func (rs *Records) ReadAll(ctx context.Context, users ...string) ([]Stored, error) {
-	values, err := rs.DB.Read(ctx, users...)
+// Read returns user's state. Its error is Redis's failure; Found tells the rest.
+func (rs *Records) Read(ctx context.Context, user string) (*Stored, error) {
+	all, err := rs.ReadAll(ctx, user)
 	if err != nil {
 		return nil, err
 	}
-	all := make([]Stored, len(users))
+	return all[0], nil
+}
+
+// ReadAll is Read for many users, in one round trip.
+func (rs *Records) ReadAll(ctx context.Context, users ...string) ([]*Stored, error) {
+	values, err := rs.values(ctx, users)
+	all := make([]*Stored, len(values))
 	for i, value := range values {
-		s := &all[i]
-		if s.User, s.Value = users[i], value; s.Err == nil {
-			s.Record, s.Form, s.Err = rs.Codec.Decode(s.User, value.Grant)
-		}
+		all[i] = rs.decode(users[i], value)
 	}
-	return all, nil
+	return all, err
+}
+
+func (rs *Records) values(ctx context.Context, users []string) ([]Value, error) {
+	asked := rs.Sched.Uptime()
+	values, err := rs.DB.Read(ctx, users...)
+	if len(values) > 0 && values[0].Err == nil {
+		rs.Clock.Set(values[0].At, asked)
+	}
+	return values, err
+}
+
+func (rs *Records) decode(user string, value Value) *Stored {
+	s := &Stored{User: user, Value: value}
+	if s.Err == nil {
+		s.Record, s.Form, s.Err = rs.Codec.Decode(user, value.Raw, rs.Now())
+	}
+	return s
 }

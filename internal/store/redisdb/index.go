@@ -13,7 +13,7 @@ import (
 func (db *DB) queueKey(q records.Queue) string { return db.indexKey(string(q)) }
 
 func (db *DB) indexKeys() []string {
-	return []string{db.queueKey(records.Due), db.indexKey("failing"), db.indexKey("reauthorize"), db.queueKey(records.Events)}
+	return []string{db.queueKey(records.Due), db.indexKey("failing"), db.indexKey("reauthorize"), db.queueKey(records.Events), db.queueKey(records.Rechecks)}
 }
 
 // score returns a time in a queue as Unix milliseconds, rounded up so that it
@@ -27,9 +27,9 @@ func score(at time.Time, never string) string {
 
 // File implements records.DB.
 func (db *DB) File(ctx context.Context, entries []records.Entry) error {
-	args := make([]string, 0, 4*len(entries))
+	args := make([]string, 0, 5*len(entries))
 	for _, e := range entries {
-		args = append(args, e.User, score(e.Due, "+inf"), string(e.State), score(e.Event, ""))
+		args = append(args, e.User, score(e.Due, "+inf"), string(e.State), score(e.Event, ""), score(e.Recheck, ""))
 	}
 	_, err := db.run(ctx, indexScript, db.indexKeys(), args...)
 	return err
@@ -48,6 +48,17 @@ func (db *DB) Move(ctx context.Context, q records.Queue, user string, to time.Ti
 		return db.Redis.ZAddXX(ctx, db.queueKey(q), redis.Z{Member: user, Score: float64(to.UnixMilli())}).Result()
 	})
 	return err
+}
+
+// HastenRechecks implements refresh.DB.
+func (db *DB) HastenRechecks(ctx context.Context) error {
+	// In steps, so that no script keeps Redis busy for long.
+	for {
+		moved, err := db.run(ctx, hastenScript, []string{db.queueKey(records.Rechecks)}, strconv.Itoa(pageSize))
+		if err != nil || moved < pageSize {
+			return err
+		}
+	}
 }
 
 // Count implements upkeep.Index.

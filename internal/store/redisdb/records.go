@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/redis/go-redis/v9"
 
@@ -23,14 +24,14 @@ func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error
 		values := make([]records.Value, len(users))
 		for i, reply := range db.look(ctx, users) {
 			switch fields, err := reply.StringSlice(); {
-			case errors.Is(err, redis.Nil):
-				values[i].Err = grant.ErrNotConnected
 			case mistyped(err):
 				values[i].Err = errMistyped
 			case err != nil:
 				return nil, err
 			default:
-				values[i] = records.Value{Grant: secret.New(fields[0]), Leased: fields[1] != ""}
+				values[i] = records.Value{
+					Raw: grant.Raw{Record: secret.New(fields[0]), History: fields[1]}, Leased: fields[2] != "", At: timeOf(fields[3], fields[4]),
+				}
 			}
 		}
 		return values, nil
@@ -38,7 +39,7 @@ func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error
 }
 
 func (db *DB) look(ctx context.Context, users []string) []*redis.Cmd {
-	keys := func(user string) []string { return []string{db.grantKey(user), db.leaseKey(user)} }
+	keys := func(user string) []string { return []string{db.grantKey(user), db.historyKey(user), db.leaseKey(user)} }
 	if len(users) == 1 {
 		return []*redis.Cmd{lookScript.Run(ctx, db.Redis, keys(users[0]))}
 	}
@@ -58,19 +59,17 @@ func (db *DB) look(ctx context.Context, users []string) []*redis.Cmd {
 	return replies
 }
 
+var deletionLife = strconv.FormatInt(records.DeletionLife.Milliseconds(), 10)
+
 // Swap implements records.DB.
 func (db *DB) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
 	keys, args := db.swapArguments(c)
-	return ask(ctx, db, func(ctx context.Context) (bool, error) {
-		if db.WaitReplicas == 0 {
-			return swapScript.Run(ctx, db.Redis, keys, args).Bool()
-		}
-		return db.replicated(ctx, keys[0], func(pipe redis.Pipeliner) *redis.Cmd { return swapScript.Eval(ctx, pipe, keys, args) })
-	})
+	return db.write(ctx, c.Durable, swapScript, keys, args)
 }
 
 func (db *DB) swapArguments(c records.Change) (keys, args []string) {
-	return []string{db.grantKey(c.User)}, []string{c.Old.Reveal(), c.New.Reveal()}
+	return []string{db.grantKey(c.User), db.historyKey(c.User)},
+		[]string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionLife}
 }
 
 // SwapAll implements records.DB.
@@ -94,27 +93,31 @@ func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
 }
 
 // Delete implements records.DB.
-func (db *DB) Delete(ctx context.Context, user string) (existed bool, err error) {
-	key := db.grantKey(user)
+func (db *DB) Delete(ctx context.Context, user, history string) (existed bool, err error) {
+	return db.write(ctx, true, deleteScript, []string{db.grantKey(user), db.historyKey(user)}, []string{history, deletionLife})
+}
+
+// write runs a script that reports whether it took effect.
+func (db *DB) write(ctx context.Context, durable bool, script *redis.Script, keys, args []string) (written bool, err error) {
 	return ask(ctx, db, func(ctx context.Context) (bool, error) {
-		if db.WaitReplicas == 0 {
-			return db.Redis.Do(ctx, "DEL", key).Bool()
+		if !durable || db.WaitReplicas == 0 {
+			return script.Run(ctx, db.Redis, keys, args).Bool()
 		}
-		return db.replicated(ctx, key, func(pipe redis.Pipeliner) *redis.Cmd { return pipe.Do(ctx, "DEL", key) })
+		return db.replicated(ctx, script, keys, args)
 	})
 }
 
-// replicated runs a write to key, and waits for the replicas if it took effect.
-// WAIT counts only its own connection's writes, so the two share a pipeline.
-func (db *DB) replicated(ctx context.Context, key string, write func(redis.Pipeliner) *redis.Cmd) (written bool, err error) {
+// replicated is write that waits for the replicas. WAIT counts only its own
+// connection's writes, so the two share a pipeline.
+func (db *DB) replicated(ctx context.Context, script *redis.Script, keys, args []string) (written bool, err error) {
 	primary := db.Redis
 	if cluster, ok := primary.(*redis.ClusterClient); ok {
-		if primary, err = cluster.MasterForKey(ctx, key); err != nil {
+		if primary, err = cluster.MasterForKey(ctx, keys[0]); err != nil {
 			return false, err
 		}
 	}
 	pipe := primary.Pipeline()
-	result := write(pipe)
+	result := script.Eval(ctx, pipe, keys, args)
 	wait := pipe.Do(ctx, "WAIT", db.WaitReplicas, (callTimeout / 2).Milliseconds())
 	if _, err := pipe.Exec(ctx); err != nil {
 		return false, err

@@ -6,6 +6,7 @@ import (
 	"context"
 	"embed"
 	"errors"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -23,13 +24,17 @@ var luaFiles embed.FS
 
 // go-redis re-sends a script after a broken connection, so each is safe to run twice.
 var (
-	swapScript    = script("swap")
-	lookScript    = script("look")
-	takeScript    = script("take")
-	releaseScript = script("release")
-	indexScript   = script("index")
-	countScript   = script("count")
-	claimScript   = script("claim")
+	swapScript      = script("swap")
+	lookScript      = script("look")
+	takeScript      = script("take")
+	releaseScript   = script("release")
+	indexScript     = script("index")
+	countScript     = script("count")
+	claimScript     = script("claim")
+	hastenScript    = script("hasten")
+	deleteScript    = script("delete")
+	readBoardScript = script("readboard")
+	swapBoardScript = script("swapboard")
 )
 
 func script(name string) *redis.Script {
@@ -53,9 +58,10 @@ type DB struct {
 }
 
 // The braces are Cluster hash tags: keys that one script touches share a slot.
-func (db *DB) grantKey(user string) string { return db.Prefix + "grant:{" + user + "}" }
-func (db *DB) leaseKey(user string) string { return db.Prefix + "lease:{" + user + "}" }
-func (db *DB) indexKey(name string) string { return db.Prefix + "{index}:" + name }
+func (db *DB) grantKey(user string) string   { return db.Prefix + "grant:{" + user + "}" }
+func (db *DB) historyKey(user string) string { return db.Prefix + "history:{" + user + "}" }
+func (db *DB) leaseKey(user string) string   { return db.Prefix + "lease:{" + user + "}" }
+func (db *DB) indexKey(name string) string   { return db.Prefix + "{index}:" + name }
 
 // ask makes one bounded call to Redis, and explains its failure.
 func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, error)) (T, error) {
@@ -74,6 +80,14 @@ func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, erro
 		db.Errors.Inc()
 	}
 	return result, records.ErrUnavailable.Because(secret.Unquoted(err))
+}
+
+// timeOf reads the two fields that TIME gives.
+func timeOf(seconds, microseconds string) time.Time {
+	// Redis writes both as plain integers.
+	s, _ := strconv.ParseInt(seconds, 10, 64)
+	us, _ := strconv.ParseInt(microseconds, 10, 64)
+	return time.Unix(s, us*1000)
 }
 
 // run asks for a script whose result is a number.

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
 )
 
@@ -20,6 +21,9 @@ const (
 	Unauthorized Trigger = "unauthorized"
 	Sweep        Trigger = "sweep"
 	Manual       Trigger = "manual"
+	// Recheck tests a mark, and Probe looks for the end of an incident.
+	Recheck Trigger = "recheck"
+	Probe   Trigger = "probe"
 )
 
 // A Demand is what is wanted of a grant.
@@ -29,20 +33,37 @@ type Demand struct {
 	Stale secret.Value
 }
 
+func (d Demand) kind() fleet.Kind {
+	switch d.Trigger {
+	case Expired, Unauthorized:
+		return fleet.Awaited
+	case Manual:
+		return fleet.Manual
+	case Probe:
+		return fleet.Probe
+	}
+	return fleet.Idle
+}
+
 // metBy reports whether r needs nothing more.
 func (d Demand) metBy(r *grant.Record, now time.Time, ahead time.Duration) bool {
-	if !r.Usable(now) || r.Access == d.Stale {
+	switch {
+	case d.Trigger == Recheck:
+		return !r.Marked()
+	case d.Trigger == Probe:
+		return !r.InDoubt
+	case !r.Usable(now) || r.Access == d.Stale:
 		return false
 	}
 	// Those who wait take any token that works; the others came to refresh it.
 	return d.Trigger == Expired || !r.Due(now, ahead)
 }
 
-// allows reports whether d justifies sending r's refresh token now.
+// allows reports whether d, which r does not meet, justifies sending r's refresh token now.
 func (d Demand) allows(r *grant.Record, now time.Time, ahead time.Duration) bool {
 	switch {
-	case r.Refresh.Empty():
-		return false
+	case d.Trigger == Recheck, d.Trigger == Probe:
+		return true
 	case d.Trigger == Manual && r.Access == d.Stale:
 		// An operator may know that a mark or a cool-down no longer holds.
 		return true
@@ -51,6 +72,6 @@ func (d Demand) allows(r *grant.Record, now time.Time, ahead time.Duration) bool
 	case r.Due(now, ahead):
 		return true
 	default:
-		return r.Access == d.Stale && r.Failures == 0 && now.Sub(r.ForcedAt) >= forceEvery
+		return r.Access == d.Stale && r.Failures == 0 && !grant.Within(forceEvery, r.ForcedAt, now)
 	}
 }

@@ -9,6 +9,12 @@ import (
 	"harvest-proxy/internal/store/records"
 )
 
+// The causes of errors that have nothing to do with the grant.
+var (
+	ErrStopped = errors.New("refreshing is stopped")
+	ErrBusy    = errors.New("other token calls are in flight")
+)
+
 var (
 	errNoClient = problem.New(problem.RefreshFailed,
 		"This grant needs a refresh, which takes an OAuth application. Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
@@ -17,7 +23,12 @@ var (
 	// ErrStillRefreshing ends a wait, though not the refresh.
 	ErrStillRefreshing = problem.New(problem.RefreshFailed,
 		"The refresh of this grant is taking too long. It goes on in the background, so try again shortly.")
-	errUnsaved = records.ErrUnavailable.Because(errors.New("the last refresh is not saved yet"))
+	errBusy = &problem.Error{
+		Code: problem.RefreshFailed, Cause: ErrBusy, RetryAfter: time.Second,
+		Message: "This grant's refresh did not get its turn in time. The grant is kept, so try again shortly.",
+	}
+	errContested = ErrStillRefreshing.Because(errors.New("another pod's refresh is unfinished"))
+	errUnsaved   = records.ErrUnavailable.Because(errors.New("the last refresh is not saved yet"))
 )
 
 // WhyNot explains why a demand has left r without a new token.
@@ -26,7 +37,7 @@ func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
 	case state == grant.NeedsReauthorization:
 		return grant.ErrReauthorize
 	case state == grant.RefreshFailing:
-		return failed(r.LastError, r.RetryAt.Sub(now))
+		return failed(r.LastError, r.RefreshAt(now, 0).Sub(now))
 	case r.Refresh.Empty():
 		return errNothingToRefresh
 	case !rf.HasClient():
@@ -36,11 +47,18 @@ func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
 	}
 }
 
-func failed(why string, retryAfter time.Duration) error {
+func failed(why string, retryAfter time.Duration) *problem.Error {
 	return &problem.Error{
 		Code: problem.RefreshFailed,
 		Message: "Harvest did not renew this user's token: " + why +
 			". The grant is kept and will be tried again; if this lasts, check HARVEST_CLIENT_ID, HARVEST_CLIENT_SECRET and Harvest's status.",
 		RetryAfter: retryAfter,
+	}
+}
+
+func stopped(why string, retryAfter time.Duration) error {
+	return &problem.Error{
+		Code: problem.RefreshFailed, Cause: ErrStopped, RetryAfter: retryAfter,
+		Message: "Refreshing is stopped for all users, because " + why + ". The grant is kept, and refreshing resumes by itself; check Harvest's status.",
 	}
 }

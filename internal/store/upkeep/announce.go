@@ -57,8 +57,8 @@ func (a *Announcer) announce(ctx context.Context, user string) error {
 	if err != nil && !problem.Is(err, problem.NotConnected) {
 		return err
 	}
-	if r == nil || !r.Marked() || r.Announced {
-		a.Records.File(ctx, a.Records.Entry(user, r))
+	if r == nil || !r.EventDue(a.Records.Now()) {
+		a.Records.Refile(ctx, user)
 		return nil
 	}
 

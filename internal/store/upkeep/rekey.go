@@ -10,7 +10,7 @@ import (
 // Rekey rewrites under the first key every record that is not yet, and returns
 // how many that was. It tells skipped of each record that it cannot read.
 func Rekey(ctx context.Context, rs *records.Records, skipped func(user string, why error)) (rewritten int, err error) {
-	err = rs.EachPage(ctx, func(page []records.Stored) error {
+	err = rs.EachPage(ctx, func(page []*records.Stored) error {
 		for _, found := range page {
 			changed, err := false, found.Err
 			if err == nil && found.OtherKey {

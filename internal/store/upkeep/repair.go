@@ -2,9 +2,9 @@ package upkeep
 
 import (
 	"context"
+	"slices"
 	"time"
 
-	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
@@ -77,19 +77,17 @@ func (r *Repairer) Scan(ctx context.Context) error {
 
 // indexRecords adopts and indexes every record.
 func (r *Repairer) indexRecords(ctx context.Context) (grants, unreadable int, err error) {
-	err = r.Records.EachPage(ctx, func(page []records.Stored) error {
-		var entries []records.Entry
-		for i := range page {
-			if found := &page[i]; found.Err == nil {
-				entries = append(entries, r.Records.Entry(found.User, &found.Record))
-			} else {
+	err = r.Records.EachPage(ctx, func(page []*records.Stored) error {
+		r.Records.File(ctx, page...)
+		for _, found := range page {
+			if found.Err != nil {
 				unreadable++
+				continue
 			}
-		}
-		grants += len(entries)
-		r.Records.File(ctx, entries...)
-		for i := range page {
-			r.Records.Adopt(ctx, &page[i])
+			// A history alone can wait until a pod holds the grant.
+			if grants++; found.Foreign || found.Exposed {
+				r.Records.Adopt(ctx, found)
+			}
 		}
 		return nil
 	})
@@ -108,13 +106,11 @@ func (r *Repairer) pruneIndex(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		var gone []records.Entry
-		for _, found := range page {
-			if problem.Is(found.Err, problem.NotConnected) {
-				gone = append(gone, r.Records.Entry(found.User, nil))
-			}
-		}
+		gone := slices.DeleteFunc(page, func(found *records.Stored) bool { return found.Err != nil || !found.Empty() })
 		r.Records.File(ctx, gone...)
+		for _, found := range gone {
+			r.Records.Adopt(ctx, found)
+		}
 		if cursor = next; cursor == 0 {
 			return nil
 		}

@@ -1,5 +1,5 @@
 // Package upkeep is the work on grants that no request asks for: the sweep, the
-// repair scan, events and rekeying.
+// watch over what Redis loses, the repair scan, events and rekeying.
 package upkeep
 
 import (
@@ -40,7 +40,7 @@ type Tools struct {
 
 // claim takes users from a queue. If the reply or the pod is lost, they simply fall due again.
 func (t Tools) claim(ctx context.Context, q records.Queue, cutoff time.Time, limit int) ([]string, error) {
-	return t.Index.Claim(ctx, q, cutoff, t.Records.Now().Add(lease.Life), limit)
+	return t.Index.Claim(ctx, q, cutoff, cutoff.Add(lease.Life), limit)
 }
 
 // countGrants sets the grants gauge.

@@ -66,14 +66,14 @@ func TestSaveLandsAfterAnOutage(t *testing.T) {
 }
 
 func TestLateHolderSavesOverReauthorizationMark(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	f := newFleet(t, standin.Options{ReuseForgiven: true}, realRedis, noSweep)
 	f.redis.Do("ACL", "SETUSER", "late", "on", ">"+f.secret("passwordOfTheLatePod"), "~*", "+@all")
 	other := f.settledPod()
 	late := f.pod("REDIS_URL=redis://late:passwordOfTheLatePod@" + f.redis.Addr)
 	testrig.Eventually(t, "its first sweep is over", func() bool { return late.metric("last_sweep") > 0 })
 
 	f.unsavedGrant(late, func() { f.redis.Do("ACL", "SETUSER", "late", "-@write") })
-	// Once the lease has run out, the other pod tries the spent token.
+	// Once the lease and the grace have run out, the other pod tries the spent token.
 	other.me("alice").wantError(401, "reauthorization_required")
 	late.me("alice").is("alice")
 

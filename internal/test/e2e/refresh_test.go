@@ -149,7 +149,8 @@ func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
 }
 
 func TestInvalidGrantMarksUntilANewGrantIsWritten(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
+	// The mark's first check is ten sweeps away.
+	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=2s")
 	pods := f.pods(3)
 	old := f.plainRecord("alice", due)
 	f.harvest.Revoke(old.RefreshToken)

@@ -13,7 +13,7 @@ import (
 
 func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 	f := newFleet(t, standin.Options{V1: true}, realRedis, "PROXY_SWEEP_INTERVAL=200ms")
-	const idle, pods, workersPerPod = 120, 3, 4
+	const idle, pods, inFlight = 120, 3, 4
 	for i := range idle {
 		f.plant(fmt.Sprint("idle", i), due)
 	}
@@ -23,7 +23,7 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 
 	var running atomic.Int64
 	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if n := running.Add(1); n > pods*workersPerPod {
+		if n := running.Add(1); n > inFlight {
 			t.Errorf("%d token calls at once", n)
 		}
 		time.Sleep(200 * time.Millisecond)
@@ -48,7 +48,12 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 			t.Error("a pod took no share")
 		}
 	}
-	f.wantTokenCalls(idle + 1)
+	if checks := sum(fleet, `refreshes_total{result="invalid_grant",trigger="recheck"}`); checks == 0 || checks > 6 {
+		t.Errorf("the mark was checked %v times", checks)
+	}
+	if calls := sum(fleet, `refreshes_total{result="invalid_grant",trigger="sweep"}`); calls != 1 {
+		t.Errorf("the sweep sent the revoked token %v times", calls)
+	}
 	if f.stored("fresh").RefreshToken != untouched.RefreshToken {
 		t.Error("a grant that was not due was refreshed")
 	}

@@ -38,6 +38,9 @@ func (h *Harvest) refresh(token string) (_ Tokens, ok bool) {
 	defer h.mu.Unlock()
 	old := h.liveRefreshToken(token)
 	if old == nil {
+		if !h.options.ReuseForgiven {
+			h.revokeSuccessors(token)
+		}
 		return Tokens{}, false
 	}
 	if !h.options.OldAccessTokenLives {
@@ -45,10 +48,18 @@ func (h *Harvest) refresh(token string) (_ Tokens, ok bool) {
 	}
 	if !h.options.NoNewRefreshToken && !h.options.OldRefreshTokenLives {
 		delete(h.refreshTokens, token)
+		h.spent[token] = old
 	}
 	tokens := h.issue(old.person, !h.options.NoNewRefreshToken)
-	old.access = tokens.AccessToken
+	old.access, old.successor = tokens.AccessToken, tokens.RefreshToken
 	return tokens, true
+}
+
+func (h *Harvest) revokeSuccessors(token string) {
+	for spent := h.spent[token]; spent != nil; spent = h.spent[spent.successor] {
+		delete(h.accessTokens, spent.access)
+		delete(h.refreshTokens, spent.successor)
+	}
 }
 
 // bearer returns the access token of a request that carries exactly one.

@@ -28,6 +28,9 @@ type Options struct {
 	NoNewRefreshToken bool
 	// OldRefreshTokenLives lets a spent refresh token be used again.
 	OldRefreshTokenLives bool
+	// ReuseForgiven only refuses a second use of a spent refresh token. Otherwise
+	// that also revokes every later token of the authorization, as RFC 9700 advises.
+	ReuseForgiven bool
 	// OldAccessTokenLives lets an access token outlive its refresh.
 	OldAccessTokenLives bool
 	// LinksOmitToken keeps access_token out of the parameters that links echo.
@@ -54,6 +57,7 @@ type Harvest struct {
 	mu                         sync.Mutex
 	accessTokens               map[string]*accessToken
 	refreshTokens              map[string]*refreshToken
+	spent                      map[string]*refreshToken
 	secrets                    map[string]string // to whom each was issued
 	tokenCalls                 int
 	apiCalls                   int
@@ -77,6 +81,7 @@ type dialect struct {
 func Start(options Options) *Harvest {
 	h := &Harvest{
 		options:       options,
+		spent:         map[string]*refreshToken{},
 		secrets:       map[string]string{},
 		tallies:       map[string]*tally{},
 		codes:         map[string]*code{},

@@ -44,6 +44,8 @@ type refreshToken struct {
 	expires time.Time
 	// access is the token last issued with or through this one.
 	access string
+	// successor is the refresh token that was issued for this one.
+	successor string
 }
 
 // Authorize issues tokens as the code flow would, for the accounts or else DefaultAccount.
@@ -98,7 +100,7 @@ func (h *Harvest) issue(p *person, withRefreshToken bool) Tokens {
 	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(h.options.TokenLife)}
 	if withRefreshToken {
 		t.RefreshToken = h.newSecret(p.name)
-		h.refreshTokens[t.RefreshToken] = &refreshToken{p, now.Add(h.dialect.refreshLife), t.AccessToken}
+		h.refreshTokens[t.RefreshToken] = &refreshToken{person: p, expires: now.Add(h.dialect.refreshLife), access: t.AccessToken}
 	}
 	return t
 }

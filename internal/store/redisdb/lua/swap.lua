@@ -1,12 +1,20 @@
--- Replaces a record if it is still the one that was read.
--- KEYS[1]  the grant
--- ARGV[1]  the value that was read, or "" for none
--- ARGV[2]  the new value
--- Returns 1 if the record now has the new value, else 0.
-local current = redis.call('GET', KEYS[1]) or ''
-if current ~= ARGV[1] and current ~= ARGV[2] then
+-- Replaces a record and its history if they are still those that were read.
+-- KEYS[1]     the record
+-- KEYS[2]     its history
+-- ARGV[1..2]  the values that were read, with "" for none
+-- ARGV[3..4]  the new values; a record of "" is a deletion
+-- ARGV[5]     how many milliseconds a history outlasts a deletion
+-- Returns 1 if the keys now have the new values, else 0.
+local record, history = redis.call('GET', KEYS[1]) or '', redis.call('GET', KEYS[2]) or ''
+if (record ~= ARGV[1] or history ~= ARGV[2]) and (record ~= ARGV[3] or history ~= ARGV[4]) then
   return 0
 end
 -- A re-sent call writes again, so that a WAIT on its connection has a write to wait for.
-redis.call('SET', KEYS[1], ARGV[2])
+if ARGV[3] == '' then
+  redis.call('DEL', KEYS[1])
+  redis.call('SET', KEYS[2], ARGV[4], 'PX', ARGV[5])
+else
+  redis.call('SET', KEYS[1], ARGV[3])
+  redis.call('SET', KEYS[2], ARGV[4])
+end
 return 1

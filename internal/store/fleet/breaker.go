@@ -1,0 +1,244 @@
+package fleet
+
+import (
+	"slices"
+	"time"
+
+	"harvest-proxy/internal/store/grant"
+)
+
+const (
+	// The most token calls in flight over all pods, for a call that somebody
+	// waits for and for one that nobody does. The difference lets callers go first.
+	maxCalls, maxIdleCalls = 6, 4
+	// tripAt is how many grants in doubt stop refreshing.
+	tripAt = 3
+	// MaxDoubts is the most grants that are put in doubt before a call has succeeded again.
+	// Past it, one more is risked after each rest, and only while probes are answered.
+	MaxDoubts, rest = 12, 15 * time.Minute
+	// closeAfter successes in a row end an incident, and so does one after a quiet spell.
+	closeAfter, quiet = 3, time.Minute
+	// slowAfter is when a call that has not been reported counts as in doubt.
+	slowAfter = 15 * time.Second
+	// probeLife outlasts a token call, so that there is one probe at a time.
+	probeLife = 45 * time.Second
+	// The pause between rounds of probes doubles from the first of these to the second.
+	firstPause, maxPause = 2 * time.Second, 30 * time.Second
+	// Busy is the wait that Admit gives when it depends on other calls, and not on time.
+	Busy = time.Nanosecond
+)
+
+// A Kind says who wants a token call.
+type Kind int
+
+// The kinds.
+const (
+	// Idle is a call that nobody waits for.
+	Idle Kind = iota
+	// Awaited is a call that a request waits for.
+	Awaited
+	// Manual is an operator's call, which does not wait for the end of a rest.
+	Manual
+	// Probe is a call that looks for the end of an incident, and risks no grant.
+	Probe
+)
+
+// A Call is one call to the token endpoint.
+type Call struct {
+	ID   string `json:"id"`
+	Kind Kind   `json:"kind,omitempty"`
+	// User is empty for a probe with a made-up token.
+	User string `json:"user,omitempty"`
+	// AtRisk means that the refresh token is not in doubt yet, so the call could lose a grant.
+	AtRisk bool `json:"at_risk,omitempty"`
+
+	// Admit sets these. Trial means that the breaker had tripped.
+	Trial bool      `json:"trial,omitempty"`
+	Until time.Time `json:"until"`
+}
+
+// A Breaker limits the grants that a failing token endpoint can destroy.
+//
+// When several are in doubt it trips, and admits only probes. Once a probe gets
+// a clear answer, it admits one trial at a time, until a few in a row succeed.
+type Breaker struct {
+	Calls []Call `json:"calls,omitempty"`
+
+	// Doubts counts the grants that this incident has put in doubt, and Suspects names the latest.
+	Doubts   int       `json:"doubts,omitempty"`
+	Suspects []string  `json:"suspects,omitempty"`
+	DoubtAt  time.Time `json:"doubt_at,omitzero"`
+
+	// A round of probes is one with a suspect's token, and then one with a made-up
+	// token. The second tells a broken endpoint from a few broken grants.
+	Rounds   int       `json:"rounds,omitempty"`
+	MidRound bool      `json:"mid_round,omitempty"`
+	ProbeAt  time.Time `json:"probe_at,omitzero"`
+	Answered bool      `json:"answered,omitempty"`
+	Streak   int       `json:"streak,omitempty"`
+
+	// Throttles counts the pauses in a row that Harvest has asked for.
+	Throttles   int       `json:"throttles,omitempty"`
+	PausedUntil time.Time `json:"paused_until,omitzero"`
+}
+
+func (b *Breaker) tripped() bool { return b.Doubts >= tripAt }
+
+func (b *Breaker) probing() bool { return b.tripped() && !b.Answered }
+
+func (b *Breaker) inFlight(is func(Call) bool) (n int) {
+	for _, c := range b.Calls {
+		if is(c) {
+			n++
+		}
+	}
+	return n
+}
+
+func pause(doublings int) time.Duration { return min(firstPause<<min(doublings, 8), maxPause) }
+
+// Stopped says why refreshing is stopped, or "" if it is not, and for how much longer at least.
+func (b *Breaker) Stopped(now time.Time) (why string, wait time.Duration) {
+	switch restEnds := b.DoubtAt.Add(rest); {
+	case now.Before(b.PausedUntil):
+		return "the token endpoint has asked for a pause", b.PausedUntil.Sub(now)
+	case b.probing():
+		return "the token endpoint is failing in a way that can use up refresh tokens", max(Busy, b.ProbeAt.Sub(now))
+	case b.Doubts >= MaxDoubts && now.Before(restEnds):
+		return "the token endpoint answers probes, but has failed for every grant tried", restEnds.Sub(now)
+	}
+	return "", 0
+}
+
+// ProbeDue reports whether a probe is wanted now, and whose token it should send. For "" any made-up one will do.
+func (b *Breaker) ProbeDue(now time.Time) (user string, due bool) {
+	due = b.probing() && !now.Before(b.ProbeAt) && !now.Before(b.PausedUntil) && b.inFlight(func(c Call) bool { return c.Kind == Probe }) == 0
+	if !due || b.MidRound || len(b.Suspects) == 0 {
+		return "", due
+	}
+	return b.Suspects[b.Rounds%len(b.Suspects)], true
+}
+
+// Admit lets c go and returns zero, or else returns how long c must wait at least.
+func (b *Breaker) Admit(c *Call, now time.Time) time.Duration {
+	if at := slices.IndexFunc(b.Calls, func(other Call) bool { return other.ID == c.ID }); at >= 0 {
+		*c = b.Calls[at]
+		return 0
+	}
+	if wait := b.wait(*c, now); wait > 0 {
+		return wait
+	}
+	c.Trial, c.Until = b.tripped(), now.Add(slowAfter)
+	if c.Kind == Probe {
+		if c.Until = now.Add(probeLife); !b.MidRound {
+			b.Rounds++
+		}
+		if b.MidRound = !b.MidRound && c.User != ""; !b.MidRound {
+			b.ProbeAt = now.Add(pause(b.Rounds))
+		}
+	}
+	b.Calls = append(b.Calls, *c)
+	return 0
+}
+
+func (b *Breaker) wait(c Call, now time.Time) time.Duration {
+	if c.Kind == Probe {
+		if _, due := b.ProbeDue(now); due {
+			return 0
+		}
+		return Busy
+	}
+	resting := !b.probing() && !now.Before(b.PausedUntil)
+	if why, wait := b.Stopped(now); why != "" && (!resting || c.Kind != Manual) {
+		return wait
+	}
+	limit := maxCalls
+	if c.Kind == Idle {
+		limit = maxIdleCalls
+	}
+	// A grant in doubt keeps its place, so that the first failures do not make room for more.
+	room := limit - b.Doubts
+	if b.tripped() {
+		room = 1
+	}
+	if b.Throttles > 0 {
+		limit = 1
+	}
+	if len(b.Calls) >= limit || c.AtRisk && b.inFlight(func(other Call) bool { return other.AtRisk }) >= room {
+		return Busy
+	}
+	return 0
+}
+
+// Finish takes the reply to a call that was admitted. It may come late, or twice.
+func (b *Breaker) Finish(c Call, reply grant.Reply, now time.Time) {
+	b.Calls = slices.DeleteFunc(b.Calls, func(other Call) bool { return other.ID == c.ID })
+	b.notePause(reply, now)
+	if reply.Outcome == grant.Doubtful {
+		b.doubt(c, now)
+		return
+	}
+	if at := slices.Index(b.Suspects, c.User); at >= 0 && (c.AtRisk || reply.Outcome == grant.Issued) {
+		// The call was only slow, or the token was not used up after all.
+		b.Suspects, b.Doubts = slices.Delete(b.Suspects, at, at+1), max(0, b.Doubts-1)
+	}
+	switch {
+	case reply.Outcome.OwnTrouble() && c.Kind == Probe:
+		b.ProbeAt = now
+	case reply.Outcome.OwnTrouble(), reply.Outcome == grant.Throttled:
+	case b.tripped() && !c.Trial:
+		// A call from before the incident says nothing of its end.
+	case reply.Outcome == grant.Issued:
+		b.succeed(c, now)
+	case c.Kind == Probe:
+		b.Answered, b.MidRound = true, false
+	}
+}
+
+func (b *Breaker) notePause(reply grant.Reply, now time.Time) {
+	switch paused := now.Before(b.PausedUntil); {
+	case reply.RetryAfter > 0, reply.Outcome == grant.Throttled:
+		wait := reply.RetryAfter
+		if wait == 0 && !paused {
+			wait = pause(b.Throttles)
+		}
+		if !paused {
+			b.Throttles++
+		}
+		if until := now.Add(wait); until.After(b.PausedUntil) {
+			b.PausedUntil = until
+		}
+	case !paused && !reply.Outcome.OwnTrouble():
+		b.Throttles = 0
+	}
+}
+
+// doubt counts each grant once, so one that is broken for good never stops the others.
+func (b *Breaker) doubt(c Call, now time.Time) {
+	if !c.AtRisk || slices.Contains(b.Suspects, c.User) {
+		return
+	}
+	b.Suspects = append(b.Suspects[max(0, len(b.Suspects)-MaxDoubts):], c.User)
+	b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0
+	b.ProbeAt = now.Add(pause(b.Rounds))
+}
+
+func (b *Breaker) succeed(c Call, now time.Time) {
+	if c.Trial {
+		b.Doubts, b.Answered, b.MidRound, b.Streak = min(b.Doubts, tripAt), true, false, b.Streak+1
+	}
+	if c.Trial && (b.Streak >= closeAfter || !b.tripped()) || now.Sub(b.DoubtAt) > quiet {
+		*b = Breaker{Calls: b.Calls, Throttles: b.Throttles, PausedUntil: b.PausedUntil}
+	}
+}
+
+// expire gives up on the calls whose pods are too slow, or gone.
+func (b *Breaker) expire(now time.Time) {
+	b.Calls = slices.DeleteFunc(b.Calls, func(c Call) bool {
+		if now.Before(c.Until) {
+			return false
+		}
+		b.doubt(c, c.Until)
+		return true
+	})
+}
