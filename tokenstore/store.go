@@ -85,9 +85,13 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
+	codec, err := grant.NewCodec(cfg.Keys)
+	if err != nil {
+		return nil, err
+	}
 	wiring := store.Config{
 		DB:    &redisdb.DB{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors},
-		Sched: sched.Real{}, Keys: cfg.Keys, Accounts: cfg.Accounts,
+		Sched: sched.Real{}, Codec: codec, Accounts: cfg.Accounts,
 		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, Metrics: cfg.Metrics, Log: cfg.Log,
 	}
 	if refresh := cfg.Refresh; refresh != nil {

@@ -33,7 +33,7 @@ type DB interface {
 type Config struct {
 	DB                     DB
 	Sched                  sched.Scheduler
-	Keys                   [][]byte
+	Codec                  records.Codec
 	Refresh                func(ctx context.Context, refreshToken secret.Value) grant.Reply
 	Accounts               cache.AccountLister
 	RefreshAhead, CacheTTL time.Duration
@@ -57,15 +57,12 @@ type Parts struct {
 
 // New returns the parts. It makes no call to the DB.
 func New(cfg Config) (*Parts, error) {
-	codec, err := grant.NewCodec(cfg.Keys)
-	if err != nil {
-		return nil, err
-	}
 	clock := &sched.Clock{Sched: cfg.Sched}
 	p := &Parts{db: cfg.DB, board: &fleet.Board{DB: cfg.DB, Clock: clock, Open: cfg.Metrics.BreakerOpen, Log: cfg.Log}}
 	p.Records = &records.Records{
-		DB: cfg.DB, Codec: codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Clock: clock, Sched: cfg.Sched, Log: cfg.Log,
+		DB: cfg.DB, Codec: cfg.Codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Clock: clock, Sched: cfg.Sched, Log: cfg.Log,
 	}
+	var err error
 	if p.Held, err = cache.NewHeld(cfg.CacheSize, p.Records, cfg.Metrics); err != nil {
 		return nil, err
 	}

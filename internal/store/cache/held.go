@@ -65,23 +65,12 @@ func (h *Held) Observe(user string, r *grant.Record, seen time.Duration) {
 	h.shelf.edit(user, nowhere, func(e *entry) { e.observe(r, seen) })
 }
 
-// observe takes what Redis held at the uptime seen, unless the entry knows better.
-func (e *entry) observe(r *grant.Record, seen time.Duration) {
-	switch {
-	case e.pinned():
-	case e.record == nil && r.Empty():
-	case e.record == nil, grant.Later(r, e.record), seen >= e.seen && !grant.Later(e.record, r):
-		if e.record, e.seen, e.unreachable = r, max(seen, e.seen), false; r.Empty() && !r.History.Deleted {
-			e.record = nil
-		}
-	}
-}
-
 // Save implements refresh.Memory.
 func (h *Held) Save(ctx context.Context, user string, r *grant.Record) (*records.Stored, error) {
 	h.shelf.edit(user, idle, func(e *entry) {
 		if e.record == nil || !grant.Later(e.record, r) {
-			e.record, e.refreshed = r, true
+			e.hold(r)
+			e.refreshed = true
 		}
 	})
 	return h.Sync(ctx, user)
@@ -117,7 +106,7 @@ func (h *Held) sync(ctx context.Context, user string, want place) (*records.Stor
 			}
 			e.refreshed, e.unsaved, e.seen = false, false, never
 		}
-		e.observe(new(cur.Record), began)
+		e.observeStored(cur, began)
 	})
 	// To replace the tokens that were sent is an ordinary save.
 	if earlier != nil && (!held.refreshed || earlier.History.SentAt.IsZero() || earlier.Outdated) {
@@ -161,8 +150,14 @@ func (h *Held) TakeWriteBacks() (n int, lostWrites bool) {
 // Check is Sync for many users. It takes one round trip if all are in step.
 func (h *Held) Check(ctx context.Context, users []string) error {
 	began := h.sched.Uptime()
-	all, failure := h.records.ReadAll(ctx, users...)
-	for _, cur := range all {
+	sums := make([]records.Sum, len(users))
+	for i, user := range users {
+		if held := h.shelf.peek(user); !held.pinned() {
+			sums[i] = held.sum
+		}
+	}
+	changed, failure := h.records.ReadChanged(ctx, users, sums)
+	for _, cur := range changed {
 		switch held := h.shelf.peek(cur.User); {
 		case held.record == nil || cur.Err != nil:
 		case held.pinned() || cur.Provisional || grant.Later(held.record, &cur.Record):
@@ -171,7 +166,7 @@ func (h *Held) Check(ctx context.Context, users []string) error {
 				return failure
 			}
 		default:
-			h.Observe(cur.User, new(cur.Record), began)
+			h.shelf.edit(cur.User, nowhere, func(e *entry) { e.observeStored(cur, began) })
 		}
 	}
 	return failure
@@ -189,7 +184,7 @@ func (h *Held) Change(ctx context.Context, user string, change func() (*grant.Re
 	if err == nil {
 		h.shelf.edit(user, idle, func(e *entry) {
 			if e.record == nil {
-				e.record = r
+				e.hold(r)
 			}
 			e.observe(r, h.sched.Uptime())
 		})
@@ -211,7 +206,7 @@ func (h *Held) amend(user string, base *grant.Record, change func(*grant.Record)
 		if e.record != nil && e.record.ID == base.ID {
 			amended = *e.record
 			change(&amended)
-			e.record = &amended
+			e.hold(&amended)
 		}
 	})
 	return &amended

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
 )
 
@@ -22,6 +23,8 @@ const never = -sched.Forever
 // An entry is the latest state of a user's grant that this pod knows. Its times are uptimes.
 type entry struct {
 	record *grant.Record
+	// sum is that of the stored value that record was read from, if it is known.
+	sum records.Sum
 	// seen is when Redis was known to hold the record.
 	seen time.Duration
 	// unreachable means that the last try to read it failed.
@@ -36,6 +39,31 @@ type entry struct {
 
 // pinned reports whether the entry may be the only copy of a token.
 func (e *entry) pinned() bool { return e.refreshed || e.unsaved }
+
+// hold puts r in the entry.
+func (e *entry) hold(r *grant.Record) { e.record, e.sum = r, 0 }
+
+// observe takes what Redis held at the uptime seen, unless the entry knows better.
+func (e *entry) observe(r *grant.Record, seen time.Duration) {
+	switch {
+	case e.pinned():
+	case e.record == nil && r.Empty():
+	case e.record == nil, grant.Later(r, e.record), seen >= e.seen && !grant.Later(e.record, r):
+		if r.Empty() && !r.History.Deleted {
+			r = nil
+		}
+		e.hold(r)
+		e.seen, e.unreachable = max(seen, e.seen), false
+	}
+}
+
+// observeStored is observe for a state that has just been read or written.
+func (e *entry) observeStored(cur *records.Stored, seen time.Duration) {
+	r := new(cur.Record)
+	if e.observe(r, seen); e.record == r && !r.Provisional {
+		e.sum = cur.Sum()
+	}
+}
 
 // A place is where an entry is wanted, if it has none yet.
 type place int

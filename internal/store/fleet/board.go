@@ -196,9 +196,9 @@ func (b *Board) Update(ctx context.Context, change func(s *State, now time.Time)
 		}
 		lost := s.Version < known.Version
 		if lost {
-			// The later state wins here too. A call that is still under way is reported all the same.
+			// The later state wins here too.
 			s = known.clone()
-			s.Breaker.Calls, s.HoldUntil = nil, time.Time{}
+			s.HoldUntil = time.Time{}
 		}
 		misdated := grant.Misdated(s.At, now)
 		if s.advance(now); lost {

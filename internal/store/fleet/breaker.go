@@ -164,7 +164,9 @@ func (b *Breaker) wait(c Call, now time.Time) time.Duration {
 	if b.Throttles > 0 {
 		limit = 1
 	}
-	if len(b.Calls) >= limit || c.AtRisk && b.inFlight(func(other Call) bool { return other.AtRisk }) >= room {
+	// Redis may have lost the lease of a call that is still under way.
+	again := b.inFlight(func(other Call) bool { return other.User == c.User }) > 0
+	if again || len(b.Calls) >= limit || c.AtRisk && b.inFlight(func(other Call) bool { return other.AtRisk }) >= room {
 		return Busy
 	}
 	return 0

@@ -11,6 +11,8 @@ func Later(a, b *Record) bool {
 	case a.Empty() || b.Empty():
 		// What Redis has lost has no time at all.
 		return givenLater
+	case a.Same(b.Tokens):
+		return givenLater && !a.Outdated && !b.Outdated
 	case a.Outdated, b.History.outdates(a.Tokens):
 		return false
 	case b.Outdated && a.ID != b.History.ID && !givenLater:
@@ -18,7 +20,7 @@ func Later(a, b *Record) bool {
 		return false
 	case a.History.outdates(b.Tokens):
 		return true
-	case a.ID == b.ID && !a.Same(b.Tokens):
+	case a.ID == b.ID:
 		// The digests do not reach that far back. An older pod drops the count, and
 		// a wrong clock spoils the time, so the two must agree.
 		return a.Generation > b.Generation && a.RefreshedAt.After(b.RefreshedAt)

@@ -5,6 +5,7 @@ package records
 import (
 	"context"
 	"errors"
+	"hash/maphash"
 	"log/slog"
 	"time"
 
@@ -42,6 +43,12 @@ type DB interface {
 	File(ctx context.Context, entries []Entry) error
 }
 
+// A Codec turns states into the values that Redis holds, and back, as grant.Codec does.
+type Codec interface {
+	Encode(user string, r *grant.Record) (grant.Raw, error)
+	Decode(user string, stored grant.Raw, now time.Time) (grant.Record, grant.Form, error)
+}
+
 // DeletionLife is how long a history outlasts its record.
 const DeletionLife = 30 * 24 * time.Hour
 
@@ -54,6 +61,16 @@ type Value struct {
 	At time.Time
 	// Err says why the record cannot be read. The rest is then empty.
 	Err error
+}
+
+// A Sum tells one stored value from another, within one process. Zero is no value's.
+type Sum uint64
+
+var sumSeed = maphash.MakeSeed()
+
+// Sum returns v's.
+func (v Value) Sum() Sum {
+	return Sum(maphash.Comparable(sumSeed, [2]string{v.Raw.Record.Reveal(), v.Raw.History}) | 1)
 }
 
 // A Change replaces what is stored for one user.
@@ -73,7 +90,7 @@ type Position struct {
 // Records is one process's way to the records.
 type Records struct {
 	DB    DB
-	Codec grant.Codec
+	Codec Codec
 	// Ahead is how long before its expiry a token is refreshed.
 	Ahead time.Duration
 	// EventDue is raised when this process stores a mark whose event can be sent.
@@ -124,6 +141,18 @@ func (rs *Records) ReadAll(ctx context.Context, users ...string) ([]*Stored, err
 		all[i] = rs.decode(users[i], value)
 	}
 	return all, err
+}
+
+// ReadChanged is ReadAll for the users whose state no longer has the given Sum.
+// Opening a record costs more than fetching it.
+func (rs *Records) ReadChanged(ctx context.Context, users []string, sums []Sum) (changed []*Stored, err error) {
+	values, err := rs.values(ctx, users)
+	for i, value := range values {
+		if value.Sum() != sums[i] {
+			changed = append(changed, rs.decode(users[i], value))
+		}
+	}
+	return changed, err
 }
 
 func (rs *Records) values(ctx context.Context, users []string) ([]Value, error) {

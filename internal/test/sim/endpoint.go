@@ -1,0 +1,118 @@
+package sim
+
+import (
+	"context"
+	"time"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/store/grant"
+)
+
+// A failure is what the token endpoint does wrong during an incident.
+type failure string
+
+const (
+	actsButFails   failure = "acts on each call but answers 504"
+	failsWhenIssue failure = "answers 504 whenever it has issued a token"
+	actsButHangs   failure = "acts on each call but never answers"
+	failsOutright  failure = "answers 503 without acting"
+	throttles      failure = "answers 429 with Retry-After"
+	rejectsAll     failure = "wrongly answers invalid_grant"
+	slow           failure = "answers after up to 35 s"
+)
+
+var failures = []failure{actsButFails, actsButFails, failsWhenIssue, actsButHangs, failsOutright, throttles, rejectsAll, slow, slow}
+
+// An endpoint is Harvest's token endpoint, as the pods reach it.
+type endpoint struct {
+	*world
+	// The present or last incident, and the grants that it has destroyed.
+	failure      failure
+	failingUntil time.Duration
+	destroyed    int
+	// A pause that a pod has been told of runs between these times.
+	pausedAt, pausedUntil time.Duration
+	// issuedAt is when a pod last got a token, and inFlight counts the calls.
+	issuedAt time.Duration
+	inFlight int
+}
+
+var noAnswer = grant.Reply{Outcome: grant.Doubtful, Why: "504"}
+
+// call is a pod's store.Config.Refresh.
+func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.Reply {
+	if e.now < p.sickUntil {
+		p.sleep(e.between(0, time.Second))
+		return grant.Reply{Outcome: pick(e.loop, grant.NotSent, grant.BadClient), Why: "its own trouble"}
+	}
+	e.step("%s sends %s", p.name, value.Reveal())
+	e.inFlight++
+	defer func() { e.inFlight-- }()
+	if e.calm && e.failure != slow && e.failure != actsButHangs && e.inFlight > 6 {
+		e.fail("%d token calls are in flight", e.inFlight)
+	}
+	if e.calm && e.pausedAt+time.Second < e.now && e.now < e.pausedUntil {
+		e.fail("a token call came during Retry-After")
+	}
+	a := e.harvest.owner(value)
+	excuse := e.judge.excuseForResending(a)
+
+	p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond))
+	var now failure
+	if e.now < e.failingUntil {
+		now = e.failure
+	}
+	switch now {
+	case failsOutright:
+		return noAnswer
+	case rejectsAll:
+		return rejection
+	case throttles:
+		pause := e.between(time.Second, 20*time.Second)
+		if e.now >= e.pausedUntil {
+			e.pausedAt = e.now
+		}
+		e.pausedUntil = max(e.pausedUntil, e.now+pause)
+		return grant.Reply{Outcome: grant.Throttled, RetryAfter: pause, Why: "429"}
+	}
+
+	lived := a != nil && e.judge.survives(a.user)
+	reply := e.harvest.refresh(value)
+	issued := reply.Outcome == grant.Issued
+	if issued {
+		a.carrier, a.arrived = p, never
+	} else if lived && !e.judge.survives(a.user) {
+		e.judge.lose(a.user, "a second use of a spent token has revoked it", excuse)
+	}
+
+	delay := e.between(5*time.Millisecond, 400*time.Millisecond)
+	switch now {
+	case slow:
+		delay = e.between(time.Second, 35*time.Second)
+	case actsButHangs:
+		delay = time.Hour
+	}
+	lost := now == actsButFails || now == actsButHangs || now == failsWhenIssue && issued
+	if lost && issued {
+		e.loseReply(a)
+	}
+	if p.Wait(ctx, nil, delay); lost {
+		return noAnswer
+	}
+	if issued && a.carrier == p {
+		a.arrived, e.issuedAt = e.now, e.now
+	}
+	return reply
+}
+
+func (e *endpoint) loseReply(a *authorization) {
+	expected := e.judge.expects(a)
+	if a.carrier = nil; !expected || e.judge.survives(a.user) {
+		return
+	}
+	e.judge.lose(a.user, "its new tokens never arrived", "no design can cover that")
+	if e.destroyed++; e.destroyed > fleet.MaxDoubts {
+		e.fail("one incident has destroyed %d grants", e.destroyed)
+	}
+}

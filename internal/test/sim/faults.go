@@ -1,0 +1,210 @@
+package sim
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/test/testrig"
+)
+
+// faults are the things that happen to a fleet. Those listed twice happen twice as often.
+var faults = []func(*world){
+	incident, incident, sickPod, clockJump,
+	redisTrouble, redisTrouble, cutOff, cutOff, crash, replacePod,
+	rollBack, rollBack, rollBack, reauthorize, remove, deployJob, deployJob, refreshByHand,
+}
+
+func incident(w *world) {
+	e := w.endpoint
+	if w.now < e.failingUntil {
+		return
+	}
+	length := pick(w.loop, 10*time.Second, w.between(time.Second, time.Minute))
+	if w.calm && w.chance(0.05) {
+		length = 10 * time.Minute
+	}
+	e.failure, e.failingUntil, e.destroyed = pick(w.loop, failures...), w.now+length, 0
+	w.step("for %v, the token endpoint %s", length, e.failure)
+}
+
+// somePod returns a pod that is not stopping, or nil.
+func (w *world) somePod() *pod {
+	if len(w.pods) == 0 {
+		return nil
+	}
+	if p := pick(w.loop, w.pods...); !p.stopping {
+		return p
+	}
+	return nil
+}
+
+func sickPod(w *world) {
+	if p := w.somePod(); p != nil {
+		p.sickUntil = w.now + w.between(time.Second, time.Minute)
+		w.step("%s cannot refresh until %v", p.name, p.sickUntil)
+	}
+}
+
+func clockJump(w *world) {
+	if p := w.somePod(); p != nil {
+		p.skew = pick(w.loop, time.Hour, -time.Hour, 0)
+		w.step("the clock of %s jumps to %v off", p.name, p.skew)
+	}
+}
+
+func redisTrouble(w *world) {
+	kind := w.dice.IntN(3)
+	until := []*time.Duration{&w.redis.downUntil, &w.redis.readOnlyUntil, &w.redis.flakyUntil}[kind]
+	*until = max(*until, w.now+w.between(time.Second, 40*time.Second))
+	w.step("Redis %s until %v", []string{"is down", "refuses writes", "drops and repeats calls"}[kind], *until)
+	w.judge.noteTrouble()
+}
+
+// cutOff prefers the moment when it hurts most, just after the pod has sent a token.
+func cutOff(w *world) {
+	w.awaitTokenCall()
+	if p := w.somePod(); p != nil && w.now >= p.link.cutUntil {
+		// Two spells with little between them are one, as far as a save is concerned.
+		if p.link.cutUntil == 0 || w.now-p.link.cutUntil > 5*time.Second {
+			p.link.cutAt = w.now
+		}
+		if p.link.cutUntil = w.now + w.between(time.Second, 45*time.Second); w.chance(0.3) {
+			p.frozenUntil = p.link.cutUntil
+		}
+		w.step("%s is cut off from Redis until %v, and frozen until %v", p.name, p.link.cutUntil, p.frozenUntil)
+		w.judge.noteTrouble()
+	}
+}
+
+func (w *world) awaitTokenCall() {
+	for giveUp := w.now + pick(w.loop, 0, 5*time.Second); w.endpoint.inFlight == 0 && w.now < giveUp; {
+		w.operator.sleep(100 * time.Millisecond)
+	}
+}
+
+func crash(w *world) {
+	w.awaitTokenCall()
+	if p := w.somePod(); p != nil {
+		w.step("%s is killed", p.name)
+		w.kill(p)
+		w.startPod()
+	}
+}
+
+func (w *world) kill(p *pod) {
+	p.dead, w.pods = true, slices.DeleteFunc(w.pods, func(other *pod) bool { return other == p })
+	w.judge.noteTrouble()
+	w.judge.takeStock("the pod that had it has ended")
+}
+
+func replacePod(w *world) {
+	p := w.somePod()
+	if p == nil {
+		return
+	}
+	w.step("%s gets SIGTERM", p.name)
+	began := w.now
+	w.stop(p, func(err error) {
+		// Only a pod that could not ask Redis, or was not told in time, may leave with the only copy and no word.
+		if troubled := max(w.redis.downUntil, w.redis.flakyUntil, p.link.cutUntil, w.overwritten, w.judge.rolledBack) >= began; err != nil || troubled {
+			return
+		}
+		for _, user := range w.users {
+			e := w.judge.expected[user]
+			if e.latest != nil && !e.excused && slices.Equal(w.judge.holders(user), []*pod{p}) && !w.judge.is(user, w.judge.stored(user)) {
+				w.fail("%s exited with 0, and with the only copy of the grant of %s", p.name, user)
+			}
+		}
+	})
+	w.judge.noteTrouble()
+	w.startPod()
+}
+
+// rollBack is an empty Redis, a snapshot, or a failover to a replica that lags.
+func rollBack(w *world) {
+	earlier, age := empty(), never
+	if w.chance(0.7) {
+		earlier, age = w.redis.clone(), pick(w.loop, w.between(0, 2*time.Second), w.between(5*time.Second, 40*time.Second))
+		// Other faults go on meanwhile.
+		w.operator.Go(func() {
+			w.operator.sleep(age)
+			w.restore(earlier, fmt.Sprint("goes back by ", age))
+		})
+		w.pending = max(w.pending, w.now+age)
+		return
+	}
+	w.restore(earlier, "is emptied")
+}
+
+func (w *world) restore(earlier contents, how string) {
+	w.step("Redis %s", how)
+	w.redis.contents = earlier
+	w.judge.noteRollback()
+}
+
+// someUser returns a user for an operator to work on, or "" if Redis takes no writes.
+func (w *world) someUser() string {
+	if w.awaitTokenCall(); w.now < max(w.redis.downUntil, w.redis.readOnlyUntil) {
+		return ""
+	}
+	return pick(w.loop, w.users[:min(len(w.users), 5)]...)
+}
+
+// give stores tokens with a command, or writes them as another application would.
+func (w *world) give(user string, t grant.Tokens, plain bool) {
+	w.step("%s is given %s; as a plain record: %v", user, t.Refresh.Reveal(), plain)
+	if !plain {
+		testrig.Must(w.commands.Put(context.Background(), user, t))
+		return
+	}
+	w.redis.records[user] = secret.New(fmt.Sprintf(`{"access_token":%q,"refresh_token":%q,"expires_at":%d,"account_id":%q}`,
+		t.Access.Reveal(), t.Refresh.Reveal(), t.ExpiresAt.Unix(), t.Account))
+}
+
+func (w *world) authorize(user string, plain bool) {
+	a := w.harvest.authorize(user)
+	w.give(user, a.original, plain)
+	w.judge.expected[user] = &expectation{latest: a}
+}
+
+func reauthorize(w *world) {
+	if user := w.someUser(); user != "" {
+		w.authorize(user, w.chance(0.5))
+	}
+}
+
+func remove(w *world) {
+	user := w.someUser()
+	if user == "" {
+		return
+	}
+	// A DEL says nothing about a state that Redis does not have at the time.
+	r := w.judge.stored(user)
+	plain := w.chance(0.5) && !r.Provisional && !r.Empty() && w.now-w.judge.rolledBack > time.Minute && w.judge.is(user, r)
+	if w.step("%s is deleted; by DEL: %v", user, plain); plain {
+		delete(w.redis.records, user)
+		w.judge.expected[user] = &expectation{deleted: r.History.GivenAt}
+		return
+	}
+	_, _, _ = w.commands.Delete(context.Background(), user)
+	w.judge.expected[user] = &expectation{deleted: epoch.Add(w.now - 1)}
+}
+
+func deployJob(w *world) {
+	if user := w.someUser(); user != "" && w.judge.expected[user].latest != nil {
+		w.overwritten = w.now
+		w.give(user, w.judge.expected[user].latest.original, w.chance(0.6))
+		w.judge.takeStock("the only copy was overwritten")
+	}
+}
+
+func refreshByHand(w *world) {
+	if p, user := w.somePod(), pick(w.loop, w.users...); p != nil {
+		w.step("%s is told to refresh %s", p.name, user)
+		p.Go(func() { _, _ = p.Cache.Refresh(context.Background(), user) })
+	}
+}
