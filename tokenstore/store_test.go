@@ -256,3 +256,42 @@ func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 		t.Errorf("the record was not left alone: %v", err)
 	}
 }
+
+func TestRepairScanDoesNotUndoANewerIndexEntry(t *testing.T) {
+	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	other := newStore(t, r.Client, h, nil)
+	mustPut(t, other, "alice", tokensOf("", "dead"))
+	var marked atomic.Bool
+	client := r.NewClient()
+	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
+		// The grant is marked between the scan's read and its filing.
+		if runs(cmd, script("index")) && !marked.Swap(true) {
+			_, _, _ = other.Token(ctx, "alice")
+		}
+		return send(ctx, cmd)
+	}))
+	err := (&upkeep.Repairer{Tools: newStore(t, client, nil, nil).parts.Tools}).Scan(t.Context())
+	if events := r.Client.ZCard(t.Context(), "harvest:{index}:events").Val(); err != nil || events != 1 {
+		t.Errorf("%d events are to come (%v)", events, err)
+	}
+}
+
+// fastClock is a machine whose clock is an hour fast.
+type fastClock struct{ sched.Real }
+
+func (fastClock) Now() time.Time { return time.Now().Add(time.Hour) }
+
+func TestPodWithAFastClockWritesTheRightTimes(t *testing.T) {
+	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	h.InterceptTokenCalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusBadGateway) })
+	fast := newStore(t, r.Client, h, nil, func(cfg *store.Config) { cfg.Sched = fastClock{} })
+	mustPut(t, fast, "alice", refreshOnly(h))
+	if _, _, err := fast.Token(t.Context(), "alice"); !problem.Is(err, problem.RefreshFailed) {
+		t.Fatal(err)
+	}
+	retryAt := testrig.Must(fast.parts.Records.Read(t.Context(), "alice")).RetryAt
+	due := time.UnixMilli(int64(r.Client.ZScore(t.Context(), "harvest:{index}:due", "alice").Val()))
+	if time.Until(retryAt).Abs() > time.Minute || time.Until(due).Abs() > time.Minute {
+		t.Errorf("the cool-down ends at %v, and the sweep looks at %v", retryAt, due)
+	}
+}

@@ -216,3 +216,84 @@ tests:
       - eval_time: 15m
         alertname: HarvestErrorRateHigh
         exp_alerts: []
+  - name: HarvestBreakerOpen fires, it stays open
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_breaker_open{namespace="n"}'
+        values: 0 1x5
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: HarvestBreakerOpen
+        exp_alerts:
+          - exp_labels: {namespace: "n", severity: critical}
+            exp_annotations:
+              summary: Harvest's token endpoint is failing, so refreshing is stopped on every pod.
+              runbook: docs/monitoring.md#harvestbreakeropen
+  - name: HarvestBreakerOpen is quiet, the incident was short
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_breaker_open{namespace="n"}'
+        values: 0 0 0 0 1 1 0
+    alert_rule_test:
+      - eval_time: 5m
+        alertname: HarvestBreakerOpen
+        exp_alerts: []
+  - name: HarvestGrantsWrittenBack fires, one grant was written back
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_write_backs_total{namespace="n", found="overwritten"}'
+        values: 0 0 1x8
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: HarvestGrantsWrittenBack
+        exp_alerts:
+          - exp_labels: {namespace: "n", severity: warning}
+            exp_annotations:
+              summary: Redis lost grants or was given old tokens, and pods have written back what they held.
+              runbook: docs/monitoring.md#harvestgrantswrittenback
+  - name: HarvestGrantsWrittenBack is quiet, that was long ago
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_write_backs_total{namespace="n", found="overwritten"}'
+        values: 0 0 1x30
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: HarvestGrantsWrittenBack
+        exp_alerts: []
+  - name: HarvestGrantsVanished fires, Redis came back with half of them
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_grants{namespace="n", state="active", pod="a"}'
+        values: 100x10 50x10
+      - series: 'harvest_proxy_grants{namespace="n", state="active", pod="b"}'
+        values: 100x10 50x10
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HarvestGrantsVanished
+        exp_alerts:
+          - exp_labels: {namespace: "n", severity: critical}
+            exp_annotations:
+              summary: Over a fifth of the Harvest grants have gone within an hour.
+              runbook: docs/monitoring.md#harvestgrantsvanished
+  - name: HarvestGrantsVanished is quiet, they only changed state, and a new pod has not counted yet
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_grants{namespace="n", state="active", pod="a"}'
+        values: 100x10 50x10
+      - series: 'harvest_proxy_grants{namespace="n", state="refresh_failing", pod="a"}'
+        values: 0x10 50x10
+      - series: 'harvest_proxy_grants{namespace="n", state="active", pod="b"}'
+        values: _x10 0x10
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HarvestGrantsVanished
+        exp_alerts: []
+  - name: HarvestGrantsVanished is quiet, one of three was deleted
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_grants{namespace="n", state="active", pod="a"}'
+        values: 3x10 2x10
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HarvestGrantsVanished
+        exp_alerts: []

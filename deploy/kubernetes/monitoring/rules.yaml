@@ -21,6 +21,29 @@ spec:
           annotations:
             summary: Harvest tokens are not being refreshed, and will run out.
             runbook: docs/monitoring.md#harvestrefreshesfailing
+        - alert: HarvestBreakerOpen
+          expr: max by (namespace) (harvest_proxy_breaker_open) > 0
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: Harvest's token endpoint is failing, so refreshing is stopped on every pod.
+            runbook: docs/monitoring.md#harvestbreakeropen
+        - alert: HarvestGrantsWrittenBack
+          expr: sum by (namespace) (increase(harvest_proxy_write_backs_total[15m])) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: Redis lost grants or was given old tokens, and pods have written back what they held.
+            runbook: docs/monitoring.md#harvestgrantswrittenback
+        - alert: HarvestGrantsVanished
+          # The margin of one lets a small fleet delete a grant in peace.
+          expr: >-
+            max by (namespace) (sum without (state) (harvest_proxy_grants))
+            < 0.8 * max_over_time(max by (namespace) (sum without (state) (harvest_proxy_grants))[1h:1m]) - 1
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: Over a fifth of the Harvest grants have gone within an hour.
+            runbook: docs/monitoring.md#harvestgrantsvanished
         - alert: HarvestClientRejected
           expr: sum by (namespace) (increase(harvest_proxy_refreshes_total{result="invalid_client"}[15m])) > 0
           labels: {severity: critical}

@@ -58,7 +58,10 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	a := e.harvest.owner(value)
 	excuse := e.judge.excuseForResending(a)
 
-	p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond))
+	began := e.now
+	if p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond)); e.now-began > tooLongAway {
+		excuse = "its first sender was frozen for longer than the grace"
+	}
 	var now failure
 	if e.now < e.failingUntil {
 		now = e.failure

@@ -11,6 +11,9 @@ import (
 // never is the time of what has not happened.
 const never = sched.Forever
 
+// tooLongAway is how long a pod can be away and still count on the grace, with time to spare for a save.
+const tooLongAway = 10 * time.Second
+
 // An expectation is what should become of one user's grant.
 type expectation struct {
 	// latest is the user's last authorization, or nil if the grant was deleted since.
@@ -121,7 +124,7 @@ func (j *judge) excuseForResending(a *authorization) string {
 	}
 	for _, p := range holders {
 		// The holder may have been back for less than a tick.
-		if away := min(j.now, p.link.cutUntil) - p.link.cutAt; away < 10*time.Second || j.now-p.link.cutUntil > 5*time.Second {
+		if away := min(j.now, p.link.cutUntil) - p.link.cutAt; away < tooLongAway || j.now-p.link.cutUntil > 5*time.Second {
 			return ""
 		}
 	}

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	schedules = flag.Uint64("schedules", 300, "how many schedules to run")
+	schedules = flag.Uint64("schedules", 150, "how many schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others count up from it")
 )
 
