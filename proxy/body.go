@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"harvest-proxy/internal/problem"
 )
 
@@ -16,39 +18,61 @@ var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke of
 // A requestBody is the caller's body: head is in memory, and rest is still to
 // be read from the caller, or nil.
 type requestBody struct {
-	head []byte
-	rest *callerBody
+	// length is what the caller has stated, or -1.
+	length int64
+	head   []byte
+	rest   *callerBody
 }
 
 func (b requestBody) replayable() bool { return b.rest == nil }
 
-// readBody keeps a small body for a replay while there is room, and leaves any other to stream.
-func (c *call) readBody() error {
-	length := c.in.ContentLength
-	if length == 0 {
+// unread reports whether the caller may still be sending.
+func (b requestBody) unread() bool { return b.length != 0 && (b.head == nil || b.rest != nil) }
+
+// sendBuffer is the memory that sending the body takes.
+func (b requestBody) sendBuffer() int64 {
+	switch {
+	case b.replayable():
+		return min(int64(len(b.head)), maxSendBuffer)
+	case b.length < 0:
+		return maxSendBuffer
+	}
+	return min(b.length, maxSendBuffer)
+}
+
+// bodies reads callers' bodies, within a budget that all requests share.
+type bodies struct {
+	room              *semaphore.Weighted
+	silence, patience time.Duration
+}
+
+func newBodies(l limits) bodies {
+	return bodies{semaphore.NewWeighted(l.keptBodies), l.bodySilence, l.bodyTime}
+}
+
+// read keeps a small body for a replay while there is room, and leaves any other to stream.
+func (bs bodies) read(w http.ResponseWriter, source io.ReadCloser, b *requestBody) error {
+	if b.length == 0 {
 		return nil
 	}
-	if length > maxBody {
+	if b.length > maxBody {
 		return errBodyTooLarge
 	}
-	c.body.rest = &callerBody{
-		body: http.MaxBytesReader(nil, c.in.Body, maxBody), conn: http.NewResponseController(c.w),
-		silence: c.limits.bodySilence, patience: c.limits.bodyTime,
-	}
-	if length > maxReplay {
+	b.rest = &callerBody{body: http.MaxBytesReader(nil, source, maxBody), conn: http.NewResponseController(w), silence: bs.silence, patience: bs.patience}
+	if b.length > maxReplay {
 		return nil
 	}
 	// The byte beyond the length is where the body's end shows.
-	for size := max(length+1, 512); len(c.body.head) <= maxReplay; size = min(4*size, maxReplay+1) {
-		if !c.growHead(int(size)) {
+	for size := max(b.length+1, 512); len(b.head) <= maxReplay; size = min(4*size, maxReplay+1) {
+		if !bs.room.TryAcquire(size - int64(cap(b.head))) {
 			// Refusing would let one account's queue shut out another's writes.
 			return nil
 		}
-		head := c.body.head
-		n, err := io.ReadFull(c.body.rest, head[len(head):cap(head)])
-		c.body.head = head[:len(head)+n]
+		head := append(make([]byte, 0, size), b.head...)
+		n, err := io.ReadFull(b.rest, head[len(head):size])
+		b.head = head[:len(head)+n]
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
-			c.body.rest = nil
+			b.rest = nil
 			return nil
 		} else if err != nil {
 			return err
@@ -57,29 +81,10 @@ func (c *call) readBody() error {
 	return nil
 }
 
-// growHead takes the room from the budget that all requests share. release gives it back.
-func (c *call) growHead(size int) (ok bool) {
-	if !c.bodyRoom.TryAcquire(int64(size - cap(c.body.head))) {
-		return false
+func (bs bodies) release(b requestBody) {
+	if kept := cap(b.head); kept > 0 {
+		bs.room.Release(int64(kept))
 	}
-	c.body.head = append(make([]byte, 0, size), c.body.head...)
-	return true
-}
-
-// sendBuffer is the memory that sending the body takes.
-func (c *call) sendBuffer() int64 {
-	switch {
-	case c.body.replayable():
-		return min(int64(len(c.body.head)), maxSendBuffer)
-	case c.in.ContentLength < 0:
-		return maxSendBuffer
-	}
-	return min(c.in.ContentLength, maxSendBuffer)
-}
-
-// bodyUnread reports whether the caller may still be sending.
-func (c *call) bodyUnread() bool {
-	return c.in.ContentLength != 0 && (c.body.head == nil || c.body.rest != nil)
 }
 
 // A callerBody holds the caller to the limits on a body. Any error of its but

@@ -6,28 +6,11 @@ import (
 	"errors"
 	"io"
 	"sync"
-
-	"harvest-proxy/internal/secret"
 )
 
 // An edit changes a body piece by piece. It appends to out what the next piece
 // becomes, and may hold some of it back until the last one.
 type edit func(out, piece []byte, last bool) ([]byte, error)
-
-// maskEdit blanks token wherever it is spelled, and keeps the body's length.
-func maskEdit(token secret.Value) edit {
-	var held []byte
-	return func(out, piece []byte, last bool) ([]byte, error) {
-		start := len(out)
-		out = append(append(out, held...), piece...)
-		settled := start + token.Mask(out[start:])
-		if last {
-			return out, nil
-		}
-		held = append(held[:0], out[settled:]...)
-		return out[:settled], nil
-	}
-}
 
 const pieceSize = 16 << 10
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/query"
 )
 
 var (
@@ -19,52 +20,54 @@ var (
 		"The proxy opens no tunnels and passes on no TRACE. Use its address as the base URL, not as HTTP_PROXY.")
 )
 
-// guard refuses what no service sends, but a browser on the same machine can be made to.
-func (c *call) guard() error {
+// A guard refuses what no service sends, but a browser on the same machine can be made to.
+type guard struct{ allowedHosts []string }
+
+func (g guard) check(in *http.Request) error {
 	// TRACE asks for the request back, token and all.
-	if c.anyMethod(func(method string) bool {
+	if anyMethod(in, func(method string) bool {
 		return method == http.MethodConnect || method == http.MethodTrace || method == "TRACK"
 	}) {
 		return errMethod
 	}
 	// A page whose own name has been rebound to loopback sends that name.
-	if !c.knownHost() {
+	if !g.knows(in.Host) {
 		return errForeignHost
 	}
 	// Node's fetch sends Sec-Fetch-Mode, so that one says nothing.
 	foreign := func(site string) bool { return site != "none" && site != "same-origin" }
-	if len(c.in.Header["Origin"]) > 0 || slices.ContainsFunc(c.in.Header["Sec-Fetch-Site"], foreign) {
+	if len(in.Header["Origin"]) > 0 || slices.ContainsFunc(in.Header["Sec-Fetch-Site"], foreign) {
 		return errWebPage
 	}
 	return nil
 }
 
-func (c *call) knownHost() bool {
-	host := (&url.URL{Host: c.in.Host}).Hostname()
+func (g guard) knows(address string) bool {
+	host := (&url.URL{Host: address}).Hostname()
 	if _, err := netip.ParseAddr(host); err == nil {
 		return true
 	}
 	same := func(name string) bool {
 		return strings.EqualFold(strings.TrimSuffix(name, "."), strings.TrimSuffix(host, "."))
 	}
-	return same("localhost") || slices.ContainsFunc(c.AllowedHosts, same)
+	return same("localhost") || slices.ContainsFunc(g.allowedHosts, same)
 }
 
 var methodOverrides = []string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override"}
 
 // anyMethod reports whether test holds for a method that a web framework might
 // take the request for: its own, or one in an override. Methods come in upper case.
-func (c *call) anyMethod(test func(method string) bool) bool {
+func anyMethod(in *http.Request, test func(method string) bool) bool {
 	check := func(method string) bool { return test(strings.ToUpper(strings.TrimSpace(method))) }
 	for _, name := range methodOverrides {
-		if slices.ContainsFunc(c.in.Header[name], check) {
+		if slices.ContainsFunc(in.Header[name], check) {
 			return true
 		}
 	}
-	for pair := range strings.FieldsFuncSeq(c.in.URL.RawQuery, func(r rune) bool { return r == '&' || r == ';' }) {
-		if name, value, _ := strings.Cut(pair, "="); strings.EqualFold(strings.Trim(unescape(name), "[]+ "), "_method") && check(unescape(value)) {
+	for pair := range strings.FieldsFuncSeq(in.URL.RawQuery, func(r rune) bool { return r == '&' || r == ';' }) {
+		if name, value, _ := strings.Cut(pair, "="); strings.EqualFold(strings.Trim(query.Unescape(name), "[]+ "), "_method") && check(query.Unescape(value)) {
 			return true
 		}
 	}
-	return check(c.in.Method)
+	return check(in.Method)
 }

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"net/http"
 	"time"
 
 	"harvest-proxy/internal/problem"
@@ -35,22 +34,3 @@ var (
 	errTooMany        = problem.New(problem.Overloaded, "The proxy has too many requests in flight. Send fewer at a time, and try again shortly.")
 	errTooManyUploads = problem.New(problem.Overloaded, "The proxy has too many large uploads in flight. Send fewer at a time, and try again shortly.")
 )
-
-// admit counts the request as in flight, until release.
-func (c *call) admit() error {
-	if c.inFlight.Add(1) > c.limits.requests {
-		return errTooMany
-	}
-	return nil
-}
-
-func (c *call) release() {
-	c.inFlight.Add(-1)
-	if c.bodyUnread() {
-		// net/http reads some more of it before it closes the connection.
-		_ = http.NewResponseController(c.w).SetReadDeadline(time.Now().Add(time.Second))
-	}
-	if kept := cap(c.body.head); kept > 0 {
-		c.bodyRoom.Release(int64(kept))
-	}
-}

@@ -5,52 +5,83 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"harvest-proxy/internal/harvest"
 )
 
 const (
-	// slotKeeps is how late a slot may be used. Any later, Harvest could count the
+	// maxSlotAge is how late a slot may be used. Any later, Harvest could count the
 	// request together with the one that gets the slot next.
-	slotKeeps = 250 * time.Millisecond
+	maxSlotAge = 250 * time.Millisecond
 	// assumedPause is for a 429 that does not say how long.
 	assumedPause = 5 * time.Second
 )
 
-// payer names whose rate limit the request counts against.
-func (c *call) payer() string {
-	if account := cmp.Or(c.account, c.grantAccount); account != "" {
-		return "account:" + account
-	}
-	return "user:" + c.user
+// pace holds each sending until it has a slot, and pauses the account when Harvest throttles it.
+type pace struct {
+	next   stage
+	pacer  Pacer
+	passes passes
+	waits  prometheus.Histogram
 }
 
-// awaitSlot waits for the request's turn to be sent.
-func (c *call) awaitSlot() error {
-	if c.Pacer == nil {
-		return nil
+func (s *pace) serve(r *request, p *progress) (*answer, error) {
+	if err := s.awaitSlot(r, p); err != nil {
+		return nil, err
 	}
+	a, err := s.next.serve(r, p)
+	if err == nil && a.throttledFor > 0 {
+		a.paused = s.pacer.Pause(payer(r, p.pass), r.report, a.throttledFor)
+	}
+	return a, err
+}
+
+// payer names whose rate limit the request counts against.
+func payer(r *request, p pass) string {
+	if account := r.accountWith(p); account != "" {
+		return "account:" + account
+	}
+	return "user:" + r.user
+}
+
+func (s *pace) awaitSlot(r *request, p *progress) error {
 	for {
-		waited, err := c.Pacer.Wait(c.in.Context(), c.payer(), c.isReport(), c.waited)
-		c.waited, c.excused = c.waited+waited, c.excused+waited
-		c.Metrics.RateLimitWait.Observe(waited.Seconds())
+		waited, err := s.pacer.Wait(r.ctx, payer(r, p.pass), r.report, p.queued)
+		p.queued += waited
+		s.waits.Observe(waited.Seconds())
 		if err != nil || waited == 0 {
 			return err
 		}
 		// The grant may have been refreshed or deleted meanwhile.
 		taken := time.Now()
-		if err := c.authorize(); err != nil || time.Since(taken) < slotKeeps {
+		if p.pass, err = s.passes.get(r, p.pass); err != nil || time.Since(taken) < maxSlotAge {
 			return err
 		}
 	}
 }
 
-// pauseIfThrottled reports whether res says that the limit was passed, and the
-// fleet now pauses for it.
-func (c *call) pauseIfThrottled(res *http.Response) bool {
-	pause := harvest.RetryAfter(res.Header)
-	if res.StatusCode != http.StatusTooManyRequests && (res.StatusCode != c.dialect.ThrottleStatus || pause == 0) {
-		return false
+// noteThrottling recognises the answers in which Harvest says that its limit was passed.
+type noteThrottling struct {
+	next stage
+	// status is the dialect's own for that, which counts only with a Retry-After.
+	status int
+	count  prometheus.Counter
+}
+
+func (s *noteThrottling) serve(r *request, p *progress) (*answer, error) {
+	a, err := s.next.serve(r, p)
+	if err != nil {
+		return nil, err
 	}
-	c.Metrics.UpstreamThrottled.Inc()
-	return c.Pacer != nil && c.Pacer.Pause(c.payer(), c.isReport(), cmp.Or(pause, assumedPause))
+	switch a.StatusCode {
+	case http.StatusTooManyRequests:
+		a.throttledFor = cmp.Or(harvest.RetryAfter(a.Header), assumedPause)
+	case s.status:
+		a.throttledFor = harvest.RetryAfter(a.Header)
+	}
+	if a.throttledFor > 0 {
+		s.count.Inc()
+	}
+	return a, nil
 }

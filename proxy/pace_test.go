@@ -100,7 +100,7 @@ type slowGrants struct{ fakeGrants }
 
 func (g *slowGrants) Token(ctx context.Context, user string) (string, string, error) {
 	if g.asked.Load() == 1 {
-		time.Sleep(slotKeeps)
+		time.Sleep(maxSlotAge)
 	}
 	return g.fakeGrants.Token(ctx, user)
 }

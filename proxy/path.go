@@ -6,17 +6,18 @@ import (
 	"strings"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/query"
 )
 
 // segments is the strictest reading of a path, for what must match to be allowed.
 // Only the two spellings of the API's root, and a letter and its escape, are alike.
-func segments(dialect harvest.Dialect, path string) []string {
+func segments(dialect *harvest.Dialect, path string) []string {
 	if root, below := dialect.CutPrefix(path); root != "" {
 		path = dialect.PathPrefixes[0] + below
 	}
 	parts := strings.Split(strings.TrimSuffix(path, "/"), "/")
 	for i, part := range parts {
-		parts[i] = unescape(part)
+		parts[i] = query.Unescape(part)
 	}
 	return parts
 }

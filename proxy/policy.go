@@ -1,9 +1,9 @@
 package proxy
 
 import (
-	"net/http"
 	"slices"
 
+	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/problem"
 )
 
@@ -15,42 +15,45 @@ var (
 	errOAuthPath = problem.New(problem.Forbidden, "Harvest's OAuth paths are not proxied. The proxy refreshes tokens itself, so turn the client's own refreshing off.")
 )
 
-// allow applies the operator's policy. How Harvest reads an odd path is not
-// known, so a request must be allowed however it might be read.
-func (c *call) allow() error {
+// A policy is what the operator allows. Harvest may normalize a path, so a
+// request is allowed only if every likely reading of it is.
+type policy struct {
+	dialect *harvest.Dialect
+	// users and paths allow all if empty. The paths are held as segments.
+	users    []string
+	paths    [][]string
+	readOnly bool
+}
+
+func newPolicy(cfg Config, dialect *harvest.Dialect) policy {
+	p := policy{dialect: dialect, users: cfg.AllowedUsers, readOnly: cfg.ReadOnly}
+	for _, path := range cfg.AllowedPaths {
+		p.paths = append(p.paths, segments(dialect, path))
+	}
+	return p
+}
+
+func (p *policy) check(r *request) error {
 	switch {
-	case len(c.AllowedUsers) > 0 && !slices.Contains(c.AllowedUsers, c.user):
+	case len(p.users) > 0 && !slices.Contains(p.users, r.user):
 		return errUserNotAllowed
-	case c.words.hasAll("oauth2"):
+	case r.words.hasAll("oauth2"):
 		return errOAuthPath
-	case len(c.AllowedPaths) > 0 && !c.pathAllowed():
+	case len(p.paths) > 0 && !p.allowsPath(r):
 		return errPathNotAllowed
-	case c.ReadOnly && c.mayWrite():
+	case p.readOnly && r.writes:
 		return errReadOnly
 	}
 	return nil
 }
 
-func (c *call) pathAllowed() bool {
+func (p *policy) allowsPath(r *request) bool {
 	// Servers differ on what ".." climbs out of, once slashes are doubled or escaped.
-	if c.words.hasDotSegment() {
+	if r.words.hasDotSegment() {
 		return false
 	}
-	asked := segments(c.dialect, c.path)
-	return slices.ContainsFunc(c.allowedPaths, func(allowed []string) bool {
+	asked := segments(p.dialect, r.path)
+	return slices.ContainsFunc(p.paths, func(allowed []string) bool {
 		return len(allowed) <= len(asked) && slices.Equal(allowed, asked[:len(allowed)])
 	})
 }
-
-func (c *call) mayWrite() bool {
-	writes := func(method string) bool {
-		return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions
-	}
-	// A body can hold a method override too.
-	return c.anyMethod(writes) || c.in.ContentLength != 0 || c.getWrites()
-}
-
-// getWrites reports whether Harvest changes something even for a GET of this path.
-func (c *call) getWrites() bool { return c.words.hasAll(c.dialect.WritingGet...) }
-
-func (c *call) isReport() bool { return c.words.hasAll(c.dialect.Reports...) }

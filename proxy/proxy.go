@@ -9,14 +9,9 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
-	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sync/semaphore"
-
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/secret"
 	"harvest-proxy/metrics"
 )
 
@@ -75,18 +70,6 @@ type Config struct {
 	Log     *slog.Logger
 }
 
-type handler struct {
-	Config
-	dialect      harvest.Dialect
-	requests     map[int]prometheus.Counter // by status
-	allowedPaths [][]string                 // as segments
-
-	limits   limits
-	inFlight atomic.Int64
-	// What is left of limits.keptBodies and of limits.sendBuffers.
-	bodyRoom, sendRoom *semaphore.Weighted
-}
-
 // New returns the handler. Serve it without a ServeMux, which would clean paths
 // and redirect.
 func New(cfg Config) (http.Handler, error) { return newHandler(cfg, defaultLimits) }
@@ -98,76 +81,11 @@ func newHandler(cfg Config, limits limits) (http.Handler, error) {
 	}
 	cfg.UserAgent = cmp.Or(cfg.UserAgent, "harvest-proxy")
 	cfg.UpstreamTimeout = cmp.Or(cfg.UpstreamTimeout, time.Minute)
-	if cfg.Transport == nil {
-		cfg.Transport = harvest.NewTransport()
-	}
 	if cfg.Metrics == nil {
 		cfg.Metrics = metrics.New("")
 	}
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	h := &handler{
-		Config: cfg, dialect: dialect, requests: startSeries(cfg.Metrics),
-		limits: limits, bodyRoom: semaphore.NewWeighted(limits.keptBodies), sendRoom: semaphore.NewWeighted(limits.sendBuffers),
-	}
-	for _, path := range cfg.AllowedPaths {
-		h.allowedPaths = append(h.allowedPaths, segments(dialect, path))
-	}
-	return h, nil
-}
-
-// A call is one request on its way through the proxy.
-type call struct {
-	*handler
-	w  http.ResponseWriter
-	in *http.Request
-
-	target
-	body requestBody
-
-	token        secret.Value
-	grantAccount string
-	renewed      bool // after a 401
-	// waited is the time spent in the queue for slots.
-	waited time.Duration
-
-	outcome
-}
-
-func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	c := &call{handler: h, w: w, in: r, outcome: outcome{began: time.Now()}}
-	h.Metrics.InFlight.Inc()
-	// Deferred, because an answer that breaks off ends the handler with a panic.
-	defer c.report()
-	if err := c.serve(); err != nil {
-		c.fail(err)
-	}
-	c.finished = true
-}
-
-func (c *call) serve() error {
-	defer c.release()
-	if err := c.admit(); err != nil {
-		return err
-	}
-	if err := c.guard(); err != nil {
-		return err
-	}
-	if err := c.identify(); err != nil {
-		return err
-	}
-	if err := c.allow(); err != nil {
-		return err
-	}
-	if err := c.readBody(); err != nil {
-		return err
-	}
-	if err := c.authorize(); err != nil {
-		return err
-	}
-	if err := c.awaitSlot(); err != nil {
-		return err
-	}
-	return c.forward()
+	return &handler{recorder: newRecorder(cfg.Metrics, cfg.Log), intake: newIntake(cfg, &dialect, limits), chain: newChain(cfg, &dialect, limits)}, nil
 }

@@ -1,66 +1,43 @@
 package proxy
 
 import (
+	"net/http"
 	"strings"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/links"
 )
 
-// relink turns a link to Harvest's API into one that starts with the caller's
-// base URL. Any other link only loses a parameter that holds the token.
-//
-// What the caller said in its URL, the link says again. What it said in headers
-// it will send again, as it would its credentials to Harvest.
-func (c *call) relink(link string) string {
-	rest, _, _ := strings.Cut(link, "#")
-	address, query, _ := strings.Cut(rest, "?")
-	path, isHarvest := c.cutOrigin(address)
-
-	var hasAccount bool
-	kept := filterQuery(query, func(name, value string) bool {
-		hasAccount = hasAccount || name == accountParam
-		return name != tokenParam || !isHarvest && c.token.Masked(value) == value
-	})
-	if !isHarvest && kept == query {
-		return link
-	}
-	fragment := link[len(rest):]
-	if !isHarvest {
-		return address + markFor(kept) + kept + fragment
-	}
-	if c.userInQuery {
-		kept = addParam(kept, tokenParam, placeholder+c.user)
-	}
-	if c.accountInQuery && !hasAccount {
-		kept = addParam(kept, accountParam, c.account)
-	}
-	root, below := c.dialect.CutPrefix(path)
-	if spelling, _ := c.dialect.CutPrefix(c.path); root != "" && spelling != "" {
-		root = spelling
-	}
-	return "http://" + c.in.Host + c.prefix + root + below + markFor(kept) + kept + fragment
+// relink makes an answer's links lead back through the proxy, the way that its caller came.
+type relink struct {
+	next     stage
+	dialect  *harvest.Dialect
+	upstream string
 }
 
-// markFor returns the "?" that goes before query, if any.
-func markFor(query string) string {
-	if query == "" {
-		return ""
+func (s *relink) serve(r *request, p *progress) (*answer, error) {
+	a, err := s.next.serve(r, p)
+	if err != nil {
+		return nil, err
 	}
-	return "?"
-}
-
-// cutOrigin returns the path of an address on Harvest's API host. Harvest's own
-// name counts too, since a gateway in front of it leaves links as they are.
-func (c *call) cutOrigin(address string) (path string, ok bool) {
-	scheme, rest, _ := strings.Cut(address, "://")
-	if !strings.EqualFold(scheme, "https") && !strings.EqualFold(scheme, "http") {
-		return "", false
+	base := links.Base{Dialect: s.dialect, Upstream: s.upstream, Host: r.host, Prefix: r.prefix}
+	if base.Root, _ = s.dialect.CutPrefix(r.path); r.userInQuery {
+		base.Token = placeholder + r.user
 	}
-	host, _, _ := strings.Cut(rest, "/")
-	for _, known := range []string{c.Upstream.Host, strings.TrimPrefix(harvest.APIOrigin, "https://")} {
-		if strings.EqualFold(strings.TrimSuffix(host, ":443"), strings.TrimSuffix(known, ":443")) {
-			return rest[len(host):], true
+	if r.accountInQuery {
+		base.Account = r.account
+	}
+	if location := a.Header["Location"]; len(location) > 0 && location[0] != "" {
+		a.Header["Location"] = []string{base.Rewrite(location[0])}
+	}
+	if kind := mediaType(a.Header); (kind == "application/json" || strings.HasSuffix(kind, "+json")) && a.StatusCode != http.StatusPartialContent {
+		scanner := &links.Scanner{
+			Rewrite: func(link string) string { return base.Rewrite(a.mask(link)) },
+			// Only the JSON can tell whether such a body has ended too soon.
+			MustClose: a.endsWithConnection(),
 		}
+		a.addEdit(scanner.Edit)
+		a.mayResize = true
 	}
-	return "", false
+	return a, nil
 }

@@ -7,11 +7,14 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"runtime"
 	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"harvest-proxy/internal/links"
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -177,5 +180,24 @@ func TestAnswerCutShortNeverLooksWhole(t *testing.T) {
 			t.Errorf("%s: the caller read a whole %d", name, res.StatusCode)
 		}
 		res.Body.Close()
+	}
+}
+
+func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
+	allocated := func(records int) uint64 {
+		record := fmt.Sprintf(`{"id":1,"notes":%q},`, strings.Repeat("n", 1000))
+		page := strings.NewReader(`{"` + strings.Repeat("k", records) + `":[` + strings.Repeat(record, records) + `1],"links":{"next":"x"}}`)
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		body := &answerBody{source: page, space: new(space), edits: []edit{maskEdit(secret.New(testToken)), (&links.Scanner{Rewrite: strings.ToUpper}).Edit}}
+		for _, err := body.next(); err == nil; {
+			_, err = body.next()
+		}
+		runtime.ReadMemStats(&after)
+		return after.TotalAlloc - before.TotalAlloc
+	}
+	page, tenfold := allocated(2000), allocated(20_000)
+	if t.Logf("%d bytes allocated, then %d", page, tenfold); tenfold > 2*page {
+		t.Error("memory grows with the page")
 	}
 }

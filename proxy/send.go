@@ -6,8 +6,13 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/url"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
+
+	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
@@ -30,41 +35,66 @@ type attempt struct {
 	guard    once.Guard
 }
 
-func (c *call) send() (*http.Response, error) {
-	if buffer := c.sendBuffer(); buffer > 0 {
+// A sender makes one request to Harvest.
+type sender struct {
+	transport http.RoundTripper
+	timeout   time.Duration
+	// room is what is left of limits.sendBuffers.
+	room     *semaphore.Weighted
+	duration prometheus.Histogram
+}
+
+func newSender(cfg Config, limits limits) *sender {
+	if cfg.Transport == nil {
+		cfg.Transport = harvest.NewTransport()
+	}
+	return &sender{cfg.Transport, cfg.UpstreamTimeout, semaphore.NewWeighted(limits.sendBuffers), cfg.Metrics.UpstreamDuration}
+}
+
+func (s *sender) send(r *request, address *url.URL, header http.Header, p *progress) (*answer, error) {
+	if buffer := r.body.sendBuffer(); buffer > 0 {
 		// Taken only now, so that requests in one account's queue hold up no other's.
-		if !c.sendRoom.TryAcquire(buffer) {
+		if !s.room.TryAcquire(buffer) {
 			return nil, errTooManyUploads
 		}
-		defer c.sendRoom.Release(buffer)
+		defer s.room.Release(buffer)
 	}
-	a := &attempt{timeout: c.UpstreamTimeout}
-	a.ctx, a.cancel = context.WithCancelCause(c.in.Context())
+	a := &attempt{timeout: s.timeout}
+	a.ctx, a.cancel = context.WithCancelCause(r.ctx)
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
-
-	out := c.newRequest(a.guard.Watch(a.ctx, a.cancel))
-	c.attachBody(out, a)
+	out := (&http.Request{Method: r.method, URL: address, Header: header}).WithContext(a.guard.Watch(a.ctx, a.cancel))
+	a.attach(out, r.body, p.queued > 0)
 
 	began := time.Now()
-	res, err := c.Transport.RoundTrip(out)
+	res, err := s.transport.RoundTrip(out)
 	a.watchdog.Stop()
 	took := time.Since(began)
-	c.excused += took
-	c.Metrics.UpstreamDuration.Observe(took.Seconds())
+	p.atHarvest += took
+	s.duration.Observe(took.Seconds())
+	if err == nil && res.StatusCode < http.StatusOK {
+		// A switch of protocols, which was not asked for.
+		res.Body.Close()
+		err = errUnreachable
+	}
 	if err != nil {
 		defer a.cancel(nil)
+		if errors.Is(context.Cause(a.ctx), once.ErrBroken) {
+			// Whatever broke that connection has probably broken the idle ones too.
+			(&http.Client{Transport: s.transport}).CloseIdleConnections()
+			return nil, errUnreachable.Because(once.ErrBroken)
+		}
 		return nil, a.explain(err)
 	}
 	res.Body = &download{attempt: a, body: res.Body}
-	return res, nil
+	return newAnswer(r, res), nil
 }
 
-func (c *call) attachBody(out *http.Request, a *attempt) {
-	head := c.body.head
-	switch {
-	case !c.body.replayable():
-		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(head), c.body.rest), queued: c.waited > 0})
-		out.ContentLength = c.in.ContentLength
+// attach gives out its body. queued means that the caller has had to wait for a slot.
+func (a *attempt) attach(out *http.Request, body requestBody, queued bool) {
+	switch head := body.head; {
+	case !body.replayable():
+		out.Body = io.NopCloser(&upload{attempt: a, body: io.MultiReader(bytes.NewReader(head), body.rest), queued: queued})
+		out.ContentLength = body.length
 	case len(head) > 0:
 		// GetBody lets the transport move to another connection when it knows that nothing was sent.
 		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
@@ -74,12 +104,8 @@ func (c *call) attachBody(out *http.Request, a *attempt) {
 
 // explain says why the attempt failed, in words that hold no secret.
 func (a *attempt) explain(err error) error {
-	cause := context.Cause(a.ctx)
-	if reason, ok := errors.AsType[*problem.Error](errors.Join(cause, err)); ok {
+	if reason, ok := errors.AsType[*problem.Error](errors.Join(context.Cause(a.ctx), err)); ok {
 		return reason
-	}
-	if errors.Is(cause, once.ErrBroken) {
-		return errUnreachable.Because(once.ErrBroken)
 	}
 	return errUnreachable.Because(secret.Unquoted(err))
 }

@@ -11,6 +11,9 @@ import (
 // APIOrigin is where both dialects serve their API.
 const APIOrigin = "https://api.harvestapp.com"
 
+// Where a request carries its token and its account, besides the Authorization header.
+const TokenParam, AccountParam, AccountHeader = "access_token", "account_id", "Harvest-Account-Id"
+
 // A Dialect is everything that differs between Harvest's API versions.
 type Dialect struct {
 	Name string
@@ -44,10 +47,10 @@ type Dialect struct {
 }
 
 // NeedsAccount reports whether every request must name an account.
-func (d Dialect) NeedsAccount() bool { return d.AccountsPath != "" }
+func (d *Dialect) NeedsAccount() bool { return d.AccountsPath != "" }
 
 // CutPrefix splits path into its spelling of the API's root, if any, and the rest.
-func (d Dialect) CutPrefix(path string) (prefix, rest string) {
+func (d *Dialect) CutPrefix(path string) (prefix, rest string) {
 	for _, prefix := range d.PathPrefixes {
 		if rest, ok := strings.CutPrefix(path, prefix); ok && (rest == "" || rest[0] == '/') {
 			return prefix, rest

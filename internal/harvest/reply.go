@@ -32,7 +32,7 @@ func (e *NoTokenError) Error() string {
 }
 
 // readReply gets all it can from a token endpoint's reply, whatever its label.
-func (d Dialect) readReply(got answer) (*oauth2.Token, error) {
+func (d *Dialect) readReply(got answer) (*oauth2.Token, error) {
 	status, fields := got.status, replyFields(got.body)
 	// A failure that only repeats the request's refresh token has issued nothing.
 	if token := d.Token(fields); token.AccessToken != "" || token.RefreshToken != "" && status < http.StatusMultipleChoices {
@@ -47,7 +47,7 @@ func (d Dialect) readReply(got answer) (*oauth2.Token, error) {
 }
 
 // Token returns the token that has just been issued with these fields.
-func (d Dialect) Token(fields url.Values) *oauth2.Token {
+func (d *Dialect) Token(fields url.Values) *oauth2.Token {
 	life := d.TokenLife
 	const century = 100 * 365 * 24 * 60 * 60
 	if seconds, err := strconv.ParseFloat(fields.Get("expires_in"), 64); err == nil && seconds >= 1 && seconds < century {

@@ -48,6 +48,11 @@ func (v Value) Masked(text string) string {
 	return string(masked)
 }
 
+// WasMasked reports whether text holds what Mask leaves of a secret.
+func WasMasked(text string) bool { return strings.Contains(text, blank) }
+
+var blank = strings.Repeat("x", shortestMasked)
+
 // unpadded is what to search for: padding is easily put back.
 func (v Value) unpadded() string {
 	return strings.TrimFunc(v.Reveal(), func(r rune) bool { return !alphanumeric(byte(r)) })

@@ -1,4 +1,4 @@
-package proxy
+package links
 
 import (
 	"bytes"
@@ -13,14 +13,15 @@ const (
 	longestLink = 64 << 10
 )
 
-// A linkScanner finds the strings directly in a JSON document's top-level
+// A Scanner finds the strings directly in a JSON document's top-level
 // "links" object, and copies every other byte. It holds one such string or one
 // key at most, whatever the document's size. encoding/json cannot do that job:
 // it would hold each value whole, and not give back the bytes that it read.
-type linkScanner struct {
-	relink func(string) string
-	// mustClose makes a document that ends while still open an error.
-	mustClose bool
+type Scanner struct {
+	// Rewrite is given each link, and returns what is to stand in its place.
+	Rewrite func(string) string
+	// MustClose makes a document that ends while still open an error.
+	MustClose bool
 
 	depth     int
 	topObject bool // the document is an object
@@ -34,7 +35,8 @@ type linkScanner struct {
 	held    []byte
 }
 
-func (s *linkScanner) edit(out, piece []byte, last bool) ([]byte, error) {
+// Edit appends to out what the next piece of the document becomes. It may hold some of it back until the last.
+func (s *Scanner) Edit(out, piece []byte, last bool) ([]byte, error) {
 	copied := 0 // piece[:copied] is in out or in held
 	for i := 0; i < len(piece); i++ {
 		if !s.inString {
@@ -55,14 +57,14 @@ func (s *linkScanner) edit(out, piece []byte, last bool) ([]byte, error) {
 	} else if s.held = append(s.held, piece[copied:]...); last || len(s.held) > s.holding {
 		out = s.release(out)
 	}
-	if last && s.mustClose && s.depth > 0 {
+	if last && s.MustClose && s.depth > 0 {
 		return out, io.ErrUnexpectedEOF
 	}
 	return out, nil
 }
 
 // structure takes a byte outside any string, and reports whether it opens one to hold.
-func (s *linkScanner) structure(b byte) (hold bool) {
+func (s *Scanner) structure(b byte) (hold bool) {
 	switch b {
 	case '"':
 		s.inString = true
@@ -89,7 +91,7 @@ func (s *linkScanner) structure(b byte) (hold bool) {
 
 // skipNested hurries through the records, which are most of a page. It returns
 // the position of the bracket that leads back to depth 2, or the piece's length.
-func (s *linkScanner) skipNested(piece []byte, from int) int {
+func (s *Scanner) skipNested(piece []byte, from int) int {
 	for i := from; i < len(piece); i++ {
 		switch piece[i] {
 		case '"':
@@ -106,7 +108,7 @@ func (s *linkScanner) skipNested(piece []byte, from int) int {
 }
 
 // skipString returns the position of the open string's closing quote, or the piece's length.
-func (s *linkScanner) skipString(piece []byte, from int) int {
+func (s *Scanner) skipString(piece []byte, from int) int {
 	i := from
 	if s.escaped {
 		i++
@@ -121,7 +123,7 @@ func (s *linkScanner) skipString(piece []byte, from int) int {
 }
 
 // release appends the held string, rewritten if it is a whole link.
-func (s *linkScanner) release(out []byte) []byte {
+func (s *Scanner) release(out []byte) []byte {
 	literal, whole := s.held, !s.inString && len(s.held) <= s.holding
 	s.held, s.holding = s.held[:0], 0
 	text, valid := []byte(nil), false
@@ -131,7 +133,7 @@ func (s *linkScanner) release(out []byte) []byte {
 	if s.depth == 1 {
 		s.linksKey = valid && string(text) == "links"
 	} else if valid {
-		if link := s.relink(string(text)); link != string(text) {
+		if link := s.Rewrite(string(text)); link != string(text) {
 			return appendQuoted(out, link)
 		}
 	}

@@ -1,17 +1,12 @@
-package proxy
+package links
 
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
-	"fmt"
-	"io"
 	"math/rand/v2"
-	"runtime"
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -59,34 +54,15 @@ func rawValue(decoder *json.Decoder) (value json.RawMessage, start int) {
 	return value, int(decoder.InputOffset()) - len(value)
 }
 
-// choppy hands its content out in pieces of random length.
-type choppy struct {
-	io.Reader
-	dice    *rand.Rand
-	longest int
-}
-
-func (c choppy) Read(p []byte) (int, error) {
-	return c.Reader.Read(p[:min(len(p), 1+c.dice.IntN(c.longest))])
-}
-
-func scanInPieces(doc []byte, seed uint64) []byte {
+func scanInPieces(doc []byte, seed uint64) (all []byte) {
 	dice := rand.New(rand.NewPCG(seed, 1))
-	scanner := &linkScanner{relink: markLink}
-	var out bytes.Buffer
-	drain(&out, choppy{bytes.NewReader(doc), dice, 1 + dice.IntN(64)}, scanner.edit)
-	return out.Bytes()
-}
-
-func drain(w io.Writer, source io.Reader, edits ...edit) {
-	body := &answerBody{source: source, edits: edits, space: new(space)}
-	for {
-		piece, err := body.next()
-		if testrig.Must(w.Write(piece)); errors.Is(err, io.EOF) {
-			return
-		}
-		testrig.Must(piece, err)
+	scanner, longest := &Scanner{Rewrite: markLink}, 1+dice.IntN(64)
+	for last := false; !last; {
+		piece := doc[:min(len(doc), dice.IntN(longest+1))]
+		doc, last = doc[len(piece):], len(piece) == len(doc) && dice.IntN(2) == 0
+		all = append(all, testrig.Must(scanner.Edit(nil, piece, last))...)
 	}
+	return all
 }
 
 func randomJSON(dice *rand.Rand, depth int) string {
@@ -138,12 +114,12 @@ func TestScannerAgreesWithEncodingJSONAtRandomChunkBoundaries(t *testing.T) {
 }
 
 func FuzzScanner(f *testing.F) {
-	for _, doc := range []string{harvestPage, `{"links":{"a":"b`, `[{"links":{"a":"b"}}]`, `}}{"links":{"a":"\`, `{"links":["a"],"b":{"c":"d"}}`} {
+	for _, doc := range []string{`{"a":[{"links":{"b":"c\"]"}}],"links" : {"next":"https:\/\/h\/?a=1\u0026b=2","last":null}}`, `{"links":{"a":"b`, `[{"links":{"a":"b"}}]`, `}}{"links":{"a":"\`, `{"links":["a"],"b":{"c":"d"}}`} {
 		f.Add([]byte(doc), uint64(1))
 	}
 	f.Fuzz(func(t *testing.T, doc []byte, seed uint64) {
-		whole, _ := (&linkScanner{relink: markLink}).edit(nil, doc, true)
-		same, _ := (&linkScanner{relink: func(link string) string { return link }}).edit(nil, doc, true)
+		whole, _ := (&Scanner{Rewrite: markLink}).Edit(nil, doc, true)
+		same, _ := (&Scanner{Rewrite: func(link string) string { return link }}).Edit(nil, doc, true)
 		switch {
 		case !bytes.Equal(same, doc):
 			t.Errorf("with no link changed, got %q", same)
@@ -153,20 +129,4 @@ func FuzzScanner(f *testing.F) {
 			t.Errorf("got %q, want %q", whole, reference(doc))
 		}
 	})
-}
-
-func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
-	allocated := func(records int) uint64 {
-		record := fmt.Sprintf(`{"id":1,"notes":%q},`, strings.Repeat("n", 1000))
-		page := strings.NewReader(`{"` + strings.Repeat("k", records) + `":[` + strings.Repeat(record, records) + `1],"links":{"next":"x"}}`)
-		var before, after runtime.MemStats
-		runtime.ReadMemStats(&before)
-		drain(io.Discard, page, (&linkScanner{relink: markLink}).edit, maskEdit(secret.New(testToken)))
-		runtime.ReadMemStats(&after)
-		return after.TotalAlloc - before.TotalAlloc
-	}
-	page, tenfold := allocated(2000), allocated(20_000)
-	if t.Logf("%d bytes allocated, then %d", page, tenfold); tenfold > 2*page {
-		t.Error("memory grows with the page")
-	}
 }

@@ -1,0 +1,55 @@
+package proxy
+
+import (
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"harvest-proxy/internal/harvest"
+)
+
+// An intake turns what a caller has sent into a request, or refuses it. A
+// refused request reaches neither Redis nor Harvest.
+type intake struct {
+	guard  guard
+	parser parser
+	policy policy
+	bodies bodies
+
+	maxInFlight int64
+	inFlight    atomic.Int64
+}
+
+func newIntake(cfg Config, dialect *harvest.Dialect, limits limits) *intake {
+	return &intake{
+		guard: guard{cfg.AllowedHosts}, parser: parser{dialect, cfg.DefaultUser}, policy: newPolicy(cfg, dialect),
+		bodies: newBodies(limits), maxInFlight: limits.requests,
+	}
+}
+
+// take fills in r, as far as it gets. Whatever it returns, release must follow.
+func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) error {
+	*r = request{ctx: in.Context(), method: in.Method, host: in.Host, header: in.Header, body: requestBody{length: in.ContentLength}}
+	if k.inFlight.Add(1) > k.maxInFlight {
+		return errTooMany
+	}
+	if err := k.guard.check(in); err != nil {
+		return err
+	}
+	if err := k.parser.parse(in, r); err != nil {
+		return err
+	}
+	if err := k.policy.check(r); err != nil {
+		return err
+	}
+	return k.bodies.read(w, in.Body, &r.body)
+}
+
+func (k *intake) release(w http.ResponseWriter, r *request) {
+	k.inFlight.Add(-1)
+	if r.body.unread() {
+		// net/http reads some more of it before it closes the connection.
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
+	}
+	k.bodies.release(r.body)
+}

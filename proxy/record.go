@@ -1,0 +1,123 @@
+package proxy
+
+import (
+	"log/slog"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/metrics"
+)
+
+// statusHungUp stands for a caller that left before its answer, as in nginx's logs.
+const statusHungUp = 499
+
+var errGrantsFailed = problem.New(problem.StoreUnavailable, "The user's grant could not be looked up. Try again shortly.")
+
+// usualStatuses are those that the proxy or Harvest is known to give.
+var usualStatuses = []int{200, 201, 204, 302, 304, 400, 401, 403, 404, 413, 422, 429, statusHungUp, 500, 502, 503, 504}
+
+// A recorder makes one record of each request, in the metrics and the log.
+type recorder struct {
+	metrics  *metrics.Metrics
+	log      *slog.Logger
+	requests map[int]prometheus.Counter // by status
+}
+
+// newRecorder sets each known series to zero, so that its first event is an increase.
+func newRecorder(m *metrics.Metrics, log *slog.Logger) *recorder {
+	for _, code := range problem.Codes() {
+		m.Errors.WithLabelValues(string(code))
+	}
+	requests := map[int]prometheus.Counter{}
+	for _, status := range usualStatuses {
+		requests[status] = m.Requests.WithLabelValues(strconv.Itoa(status))
+	}
+	return &recorder{m, log, requests}
+}
+
+// A record is what became of one request.
+type record struct {
+	*recorder
+	w        http.ResponseWriter
+	began    time.Time
+	request  request
+	progress progress
+
+	status  int
+	problem *problem.Error // nil if the answer was Harvest's
+	// finished stays false if the answer broke off on its way.
+	finished bool
+}
+
+func (rr *recorder) begin(w http.ResponseWriter) *record {
+	rr.metrics.InFlight.Inc()
+	return &record{recorder: rr, w: w, began: time.Now()}
+}
+
+// answering notes that the answer is about to start.
+func (rec *record) answering(status int) {
+	rec.status = status
+	if rec.request.body.unread() {
+		// To keep the connection, net/http would wait for the rest, however slow, before it answers.
+		rec.w.Header().Set("Connection", "close")
+	}
+	rec.metrics.Overhead.Observe((time.Since(rec.began) - rec.progress.queued - rec.progress.atHarvest).Seconds())
+}
+
+// fail is where every failed request ends.
+func (rec *record) fail(err error) {
+	if rest := rec.request.body.rest; rest != nil && rest.overdue() {
+		err = errBodyTooSlow
+	} else if rec.request.ctx.Err() != nil {
+		// A caller that has only closed its sending side must not read an empty 200.
+		rec.answering(statusHungUp)
+		rec.w.Header().Set("Proxy-Status", "harvest-proxy")
+		rec.w.WriteHeader(statusHungUp)
+		return
+	}
+	rec.problem = problem.From(err, errGrantsFailed)
+	rec.answering(rec.problem.Code.Status())
+	rec.metrics.Errors.WithLabelValues(string(rec.problem.Code)).Inc()
+	rec.problem.Write(rec.w)
+}
+
+// end writes the record.
+func (rec *record) end() {
+	took := time.Since(rec.began)
+	if !rec.finished && rec.request.ctx.Err() != nil {
+		rec.status = statusHungUp
+	}
+	requests, usual := rec.requests[rec.status]
+	if !usual {
+		requests = rec.metrics.Requests.WithLabelValues(strconv.Itoa(rec.status))
+	}
+	requests.Inc()
+	rec.metrics.InFlight.Dec()
+	rec.metrics.RequestDuration.Observe(took.Seconds())
+
+	brokeOff := !rec.finished && rec.status != statusHungUp
+	level, message := slog.LevelDebug, "request"
+	if rec.problem != nil || brokeOff || rec.status >= http.StatusInternalServerError || rec.status == http.StatusUnauthorized {
+		level, message = slog.LevelWarn, "request failed"
+	}
+	if !rec.log.Enabled(rec.request.ctx, level) {
+		return
+	}
+	// The query is left out: it is where callers put credentials and people's data.
+	short := func(text string) string { return text[:min(len(text), 200)] }
+	attrs := []slog.Attr{
+		slog.String("user", rec.request.user), slog.String("method", short(rec.request.method)), slog.String("path", short(rec.request.path)),
+		slog.Int("status", rec.status), slog.Float64("seconds", took.Seconds()),
+	}
+	if brokeOff {
+		attrs = append(attrs, slog.String("cause", "the answer broke off"))
+	}
+	if rec.problem != nil {
+		attrs = append(attrs, slog.String("error", string(rec.problem.Code)), slog.String("cause", rec.problem.Error()))
+	}
+	rec.log.LogAttrs(rec.request.ctx, level, message, attrs...)
+}
