@@ -92,7 +92,8 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	wiring := store.Config{
 		DB:    &redisdb.DB{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors},
 		Sched: sched.Real{}, Codec: codec, Accounts: cfg.Accounts,
-		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, Metrics: cfg.Metrics, Log: cfg.Log,
+		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, RoundSize: upkeep.RoundSize,
+		Metrics: cfg.Metrics, Log: cfg.Log,
 	}
 	if refresh := cfg.Refresh; refresh != nil {
 		wiring.Refresh = func(ctx context.Context, token secret.Value) grant.Reply {
@@ -109,8 +110,8 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 
 // Sweep refreshes due grants that no request has asked for, about every
 // interval, until ctx ends. The pods that run it share the work, and one of
-// them also makes the repair scan. It also writes back what Redis has lost of
-// the grants that this Store holds.
+// them also makes the repair scan. From its start until Close, the Store also
+// writes back what Redis has lost of the grants that it holds.
 func (s *Store) Sweep(ctx context.Context, interval time.Duration) { s.parts.Upkeep(ctx, interval) }
 
 // An Event says that a grant has come to need reauthorization.

@@ -295,3 +295,25 @@ func TestPodWithAFastClockWritesTheRightTimes(t *testing.T) {
 		t.Errorf("the cool-down ends at %v, and the sweep looks at %v", retryAt, due)
 	}
 }
+
+func TestCloseWritesBackEveryGrantThroughAFailure(t *testing.T) {
+	const grants = 500
+	r := testrig.AnyRedis(t)
+	var failures atomic.Int64
+	client := r.NewClient()
+	client.AddHook(hook(func(ctx context.Context, cmd redis.Cmder, send redis.ProcessHook) error {
+		if runs(cmd, swapScript) && failures.Add(-1) >= 0 {
+			return errors.New("refused")
+		}
+		return send(ctx, cmd)
+	}))
+	s := newStore(t, client, nil, nil)
+	for i := range grants {
+		mustPut(t, s, fmt.Sprint("user", i), tokensOf("a", ""))
+	}
+	r.Do("FLUSHALL")
+	failures.Store(1)
+	if err := s.Close(t.Context()); err != nil || len(r.Client.Keys(t.Context(), "harvest:grant:*").Val()) != grants {
+		t.Errorf("some grants are missing, or Close failed: %v", err)
+	}
+}

@@ -11,8 +11,8 @@ import (
 )
 
 // Refresh spends refreshToken, in exactly one request. A refusal that RFC 6749
-// names is an *oauth2.RetrieveError holding only the code. Otherwise whatever
-// tokens the reply held are returned, so either one may be empty.
+// names is an *oauth2.RetrieveError with none of the reply's text but the code.
+// Otherwise whatever tokens the reply held are returned, so either one may be empty.
 func (c *Client) Refresh(ctx context.Context, refreshToken string) (*oauth2.Token, error) {
 	return c.tokenCall(ctx, func(ctx context.Context) (*oauth2.Token, error) {
 		return c.config("").TokenSource(ctx, &oauth2.Token{RefreshToken: refreshToken}).Token()

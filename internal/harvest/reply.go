@@ -41,7 +41,8 @@ func (d *Dialect) readReply(got answer) (*oauth2.Token, error) {
 	// An overloaded server's word on a grant is not final.
 	final := status < http.StatusInternalServerError && status != http.StatusTooManyRequests
 	if code := fields.Get("error"); final && slices.Contains(refusals, code) {
-		return nil, &oauth2.RetrieveError{ErrorCode: code}
+		only := http.Header{"Retry-After": got.header["Retry-After"], "Date": got.header["Date"]}
+		return nil, &oauth2.RetrieveError{ErrorCode: code, Response: &http.Response{StatusCode: status, Header: only}}
 	}
 	return nil, &NoTokenError{Status: status, RetryAfter: RetryAfter(got.header)}
 }

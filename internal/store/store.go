@@ -4,10 +4,12 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/secret"
@@ -37,7 +39,7 @@ type Config struct {
 	Refresh                func(ctx context.Context, refreshToken secret.Value) grant.Reply
 	Accounts               cache.AccountLister
 	RefreshAhead, CacheTTL time.Duration
-	CacheSize              int
+	CacheSize, RoundSize   int
 	Metrics                *metrics.Metrics
 	Log                    *slog.Logger
 }
@@ -50,8 +52,12 @@ type Parts struct {
 	Refresher *refresh.Refresher
 	Tools     upkeep.Tools
 
-	db            DB
-	board         *fleet.Board
+	db        DB
+	board     *fleet.Board
+	roundSize int
+	watching  atomic.Bool
+	// open ends when Close begins.
+	open          context.Context
 	shut, abandon context.CancelFunc
 }
 
@@ -68,7 +74,7 @@ func New(cfg Config) (*Parts, error) {
 	}
 	alive, abandon := context.WithCancel(context.Background())
 	open, shut := context.WithCancel(alive)
-	p.shut, p.abandon = shut, abandon
+	p.open, p.shut, p.abandon, p.roundSize = open, shut, abandon, cfg.RoundSize
 	refreshing := refresh.Config{
 		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
@@ -101,14 +107,17 @@ func (p *Parts) Delete(ctx context.Context, user string) (existed bool, err erro
 }
 
 func (p *Parts) watcher() *upkeep.Watcher {
-	return &upkeep.Watcher{Tools: p.Tools, Board: p.board, Held: p.Held, Probe: p.Refresher.Probe}
+	return &upkeep.Watcher{Tools: p.Tools, Board: p.board, Held: p.Held, Probe: p.Refresher.Probe, RoundSize: p.roundSize}
 }
 
-// Upkeep runs the watch, the sweep and the repair scan until ctx ends.
+// Upkeep runs the sweep and the repair scan until ctx ends. It also starts the
+// watch, which goes on until Close: a pod that is draining still holds its grants.
 func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
 	s := p.Tools.Sched
+	if !p.watching.Swap(true) {
+		s.Go(func() { p.watcher().Run(p.open, min(interval, fleet.Tick)) })
+	}
 	var jobs sched.Group
-	jobs.Go(s, func() { p.watcher().Run(ctx, min(interval, fleet.Tick)) })
 	jobs.Go(s, func() { (&upkeep.Repairer{Tools: p.Tools, Leases: p.db, Interval: interval}).Run(ctx) })
 	(&upkeep.Sweeper{Tools: p.Tools, Refresher: p.Refresher, Interval: interval}).Run(ctx)
 	jobs.Wait(context.WithoutCancel(ctx), s)
@@ -119,18 +128,11 @@ func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
 func (p *Parts) Close(ctx context.Context) error {
 	defer p.abandon()
 	p.shut()
-	// What Redis has lost unnoticed would go with this process.
-	if err := p.watcher().CheckAll(ctx); err != nil {
-		p.Tools.Log.Warn("held grants not compared with Redis before closing", "error", err)
-	}
-	users := p.Refresher.Wait(ctx)
-	for len(p.Held.Unsaved()) > 0 && sched.Sleep(ctx, p.Tools.Sched, refresh.Poll) {
-		// What fails stays unsaved.
-		_ = p.Held.Check(ctx, p.Held.Unsaved())
-	}
-	if users = append(users, p.Held.Unsaved()...); len(users) == 0 {
-		return nil
+	unchecked := p.watcher().Finish(ctx)
+	users := append(p.Refresher.Wait(ctx), p.Held.Unsaved()...)
+	if len(users) == 0 {
+		return unchecked
 	}
 	slices.Sort(users)
-	return fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", strings.Join(slices.Compact(users), ", "))
+	return errors.Join(unchecked, fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", strings.Join(slices.Compact(users), ", ")))
 }

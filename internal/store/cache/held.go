@@ -108,8 +108,13 @@ func (h *Held) sync(ctx context.Context, user string, want place) (*records.Stor
 		}
 		e.observeStored(cur, began)
 	})
-	// To replace the tokens that were sent is an ordinary save.
-	if earlier != nil && (!held.refreshed || earlier.History.SentAt.IsZero() || earlier.Outdated) {
+	switch {
+	case earlier == nil:
+	case held.refreshed && !earlier.History.SentAt.IsZero() && !earlier.Outdated:
+		// To replace the tokens that were sent is an ordinary save.
+	case held.record.Empty() && earlier.Empty():
+		// The note of a deletion expires by itself.
+	default:
 		h.noteWriteBack(user, earlier)
 	}
 	return cur, nil
@@ -150,16 +155,22 @@ func (h *Held) TakeWriteBacks() (n int, lostWrites bool) {
 // Check is Sync for many users. It takes one round trip if all are in step.
 func (h *Held) Check(ctx context.Context, users []string) error {
 	began := h.sched.Uptime()
-	sums := make([]records.Sum, len(users))
-	for i, user := range users {
-		if held := h.shelf.peek(user); !held.pinned() {
-			sums[i] = held.sum
+	var holding []string
+	var sums []records.Sum
+	for _, user := range users {
+		if held := h.shelf.peek(user); held.pinned() {
+			holding, sums = append(holding, user), append(sums, 0)
+		} else if held.record != nil {
+			holding, sums = append(holding, user), append(sums, held.sum)
 		}
 	}
-	changed, failure := h.records.ReadChanged(ctx, users, sums)
+	if len(holding) == 0 {
+		return nil
+	}
+	changed, failure := h.records.ReadChanged(ctx, holding, sums)
 	for _, cur := range changed {
 		switch held := h.shelf.peek(cur.User); {
-		case held.record == nil || cur.Err != nil:
+		case held.record == nil || cur.Err != nil && !held.pinned() || records.Unavailable(cur.Err):
 		case held.pinned() || cur.Provisional || grant.Later(held.record, &cur.Record):
 			_, err := h.Sync(ctx, cur.User)
 			if failure = cmp.Or(failure, err); err != nil && ctx.Err() != nil {

@@ -51,6 +51,9 @@ type State struct {
 
 	// A new RecallAt asks every pod to compare all the grants that it holds with Redis.
 	RecallAt time.Time `json:"recall_at,omitzero"`
+	// Wanted asks the same for a few users only, until WantedUntil.
+	Wanted      []string  `json:"wanted,omitempty"`
+	WantedUntil time.Time `json:"wanted_until,omitzero"`
 	// No token call is admitted before HoldUntil.
 	HoldUntil time.Time `json:"hold_until,omitzero"`
 	// WriteBacks counts those that have followed each other within an hour, up to WroteBackAt.
@@ -89,7 +92,7 @@ func (s *State) advance(now time.Time) {
 	if grant.Misdated(s.At, now) {
 		// Redis's clock has been set back, or is another server's. Each wait keeps the length that it had left.
 		back := now.Sub(s.At)
-		times := []*time.Time{&s.At, &s.HoldUntil, &s.Breaker.DoubtAt, &s.Breaker.ProbeAt, &s.Breaker.PausedUntil}
+		times := []*time.Time{&s.At, &s.HoldUntil, &s.WantedUntil, &s.Breaker.IdleAt, &s.Breaker.DoubtAt, &s.Breaker.ProbeAt, &s.Breaker.PausedUntil}
 		for i := range s.Breaker.Calls {
 			times = append(times, &s.Breaker.Calls[i].Until)
 		}
@@ -99,7 +102,18 @@ func (s *State) advance(now time.Time) {
 			}
 		}
 	}
-	s.Breaker.expire(now)
+	if s.Breaker.expire(now); !now.Before(s.WantedUntil) {
+		s.Wanted, s.WantedUntil = nil, time.Time{}
+	}
+}
+
+// Want asks whichever pod holds a later state of user's grant to write it back, within the time given.
+func (s *State) Want(user string, within time.Duration, now time.Time) {
+	const most = 16
+	if len(s.Wanted) == most {
+		s.Wanted, s.RecallAt = nil, now
+	}
+	s.Wanted, s.WantedUntil = append(slices.Clip(s.Wanted), user), now.Add(within)
 }
 
 // NoteLoss follows a sign that Redis has lost writes, and so may hold spent tokens.

@@ -18,6 +18,8 @@ const (
 	MaxDoubts, rest = 12, 15 * time.Minute
 	// closeAfter successes in a row end an incident, and so does one after a quiet spell.
 	closeAfter, quiet = 3, time.Minute
+	// idleGap spaces idle calls out while an endpoint that mostly works keeps putting grants in doubt.
+	idleGap = 2 * time.Second
 	// slowAfter is when a call that has not been reported counts as in doubt.
 	slowAfter = 15 * time.Second
 	// probeLife outlasts a token call, so that there is one probe at a time.
@@ -68,6 +70,10 @@ type Breaker struct {
 	Doubts   int       `json:"doubts,omitempty"`
 	Suspects []string  `json:"suspects,omitempty"`
 	DoubtAt  time.Time `json:"doubt_at,omitzero"`
+	// Lately counts those since the last quiet spell, whatever has succeeded between
+	// them. From MaxDoubts on, the next idle call waits until IdleAt.
+	Lately int       `json:"lately,omitempty"`
+	IdleAt time.Time `json:"idle_at,omitzero"`
 
 	// A round of probes is one with a suspect's token, and then one with a made-up
 	// token. The second tells a broken endpoint from a few broken grants.
@@ -86,6 +92,10 @@ func (b *Breaker) tripped() bool { return b.Doubts >= tripAt }
 
 func (b *Breaker) probing() bool { return b.tripped() && !b.Answered }
 
+func (b *Breaker) resting(now time.Time) bool {
+	return b.Doubts >= MaxDoubts && now.Sub(b.DoubtAt) < rest
+}
+
 func (b *Breaker) inFlight(is func(Call) bool) (n int) {
 	for _, c := range b.Calls {
 		if is(c) {
@@ -99,20 +109,21 @@ func pause(doublings int) time.Duration { return min(firstPause<<min(doublings, 
 
 // Stopped says why refreshing is stopped, or "" if it is not, and for how much longer at least.
 func (b *Breaker) Stopped(now time.Time) (why string, wait time.Duration) {
-	switch restEnds := b.DoubtAt.Add(rest); {
+	switch {
 	case now.Before(b.PausedUntil):
 		return "the token endpoint has asked for a pause", b.PausedUntil.Sub(now)
 	case b.probing():
 		return "the token endpoint is failing in a way that can use up refresh tokens", max(Busy, b.ProbeAt.Sub(now))
-	case b.Doubts >= MaxDoubts && now.Before(restEnds):
-		return "the token endpoint answers probes, but has failed for every grant tried", restEnds.Sub(now)
+	case b.resting(now):
+		return "the token endpoint answers probes, but has failed for every grant tried", rest - now.Sub(b.DoubtAt)
 	}
 	return "", 0
 }
 
 // ProbeDue reports whether a probe is wanted now, and whose token it should send. For "" any made-up one will do.
 func (b *Breaker) ProbeDue(now time.Time) (user string, due bool) {
-	due = b.probing() && !now.Before(b.ProbeAt) && !now.Before(b.PausedUntil) && b.inFlight(func(c Call) bool { return c.Kind == Probe }) == 0
+	// During a rest, a suspect's success shows that its token was not used up, and ends the rest.
+	due = (b.probing() || b.resting(now)) && !now.Before(b.ProbeAt) && !now.Before(b.PausedUntil) && b.inFlight(func(c Call) bool { return c.Kind == Probe }) == 0
 	if !due || b.MidRound || len(b.Suspects) == 0 {
 		return "", due
 	}
@@ -137,6 +148,9 @@ func (b *Breaker) Admit(c *Call, now time.Time) time.Duration {
 			b.ProbeAt = now.Add(pause(b.Rounds))
 		}
 	}
+	if c.Kind == Idle && c.AtRisk && b.Lately >= MaxDoubts {
+		b.IdleAt = now.Add(idleGap)
+	}
 	b.Calls = append(b.Calls, *c)
 	return 0
 }
@@ -148,9 +162,12 @@ func (b *Breaker) wait(c Call, now time.Time) time.Duration {
 		}
 		return Busy
 	}
-	resting := !b.probing() && !now.Before(b.PausedUntil)
-	if why, wait := b.Stopped(now); why != "" && (!resting || c.Kind != Manual) {
+	onlyResting := !b.probing() && !now.Before(b.PausedUntil)
+	if why, wait := b.Stopped(now); why != "" && (!onlyResting || c.Kind != Manual) {
 		return wait
+	}
+	if c.Kind == Idle && c.AtRisk && now.Before(b.IdleAt) {
+		return b.IdleAt.Sub(now)
 	}
 	limit := maxCalls
 	if c.Kind == Idle {
@@ -182,7 +199,7 @@ func (b *Breaker) Finish(c Call, reply grant.Reply, now time.Time) {
 	}
 	if at := slices.Index(b.Suspects, c.User); at >= 0 && (c.AtRisk || reply.Outcome == grant.Issued) {
 		// The call was only slow, or the token was not used up after all.
-		b.Suspects, b.Doubts = slices.Delete(b.Suspects, at, at+1), max(0, b.Doubts-1)
+		b.Suspects, b.Doubts, b.Lately = slices.Delete(b.Suspects, at, at+1), max(0, b.Doubts-1), max(0, b.Lately-1)
 	}
 	switch {
 	case reply.Outcome.OwnTrouble() && c.Kind == Probe:
@@ -193,7 +210,7 @@ func (b *Breaker) Finish(c Call, reply grant.Reply, now time.Time) {
 	case reply.Outcome == grant.Issued:
 		b.succeed(c, now)
 	case c.Kind == Probe:
-		b.Answered, b.MidRound = true, false
+		b.Answered, b.MidRound, b.ProbeAt = true, false, now.Add(pause(b.Rounds))
 	}
 }
 
@@ -222,15 +239,19 @@ func (b *Breaker) doubt(c Call, now time.Time) {
 	}
 	b.Suspects = append(b.Suspects[max(0, len(b.Suspects)-MaxDoubts):], c.User)
 	b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0
-	b.ProbeAt = now.Add(pause(b.Rounds))
+	b.Lately, b.ProbeAt = b.Lately+1, now.Add(pause(b.Rounds))
 }
 
 func (b *Breaker) succeed(c Call, now time.Time) {
 	if c.Trial {
 		b.Doubts, b.Answered, b.MidRound, b.Streak = min(b.Doubts, tripAt), true, false, b.Streak+1
 	}
-	if c.Trial && (b.Streak >= closeAfter || !b.tripped()) || now.Sub(b.DoubtAt) > quiet {
-		*b = Breaker{Calls: b.Calls, Throttles: b.Throttles, PausedUntil: b.PausedUntil}
+	closed := Breaker{Calls: b.Calls, Throttles: b.Throttles, PausedUntil: b.PausedUntil}
+	if now.Sub(b.DoubtAt) > quiet {
+		*b = closed
+	} else if c.Trial && (b.Streak >= closeAfter || !b.tripped()) {
+		closed.Lately, closed.DoubtAt, closed.IdleAt = b.Lately, b.DoubtAt, b.IdleAt
+		*b = closed
 	}
 }
 

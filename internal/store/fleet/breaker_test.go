@@ -86,3 +86,34 @@ func TestPauseKeepsItsLengthWhenRedisClockIsSetBack(t *testing.T) {
 		t.Errorf("the pause lasts %v", wait)
 	}
 }
+
+func TestRestEndsWhenASuspectsTokenTurnsOutUnused(t *testing.T) {
+	var b Breaker
+	drive(&b, start, 5*time.Minute, grant.Doubtful, grant.Rejected)
+	if _, resumed := drive(&b, start.Add(5*time.Minute), time.Hour, grant.Issued, grant.Issued); resumed > maxPause {
+		t.Errorf("refreshing resumed after %v", resumed)
+	}
+}
+
+func TestEndpointThatLosesOneReplyInTenSlowsTheSweepDown(t *testing.T) {
+	var b Breaker
+	var calls, doubted int
+	for now := start; now.Sub(start) < 5*time.Minute; now = now.Add(10 * time.Millisecond) {
+		c, reply := Call{ID: "call", User: fmt.Sprint(calls), AtRisk: true}, grant.Reply{Outcome: grant.Issued}
+		if user, due := b.ProbeDue(now); due {
+			c, reply.Outcome = Call{ID: "probe", Kind: Probe, User: user}, grant.Rejected
+		}
+		if b.Admit(&c, now) > 0 {
+			continue
+		}
+		if c.AtRisk {
+			if calls++; calls%10 == 0 {
+				reply.Outcome, doubted = grant.Doubtful, doubted+1
+			}
+		}
+		b.Finish(c, reply, now)
+	}
+	if most := MaxDoubts + int(5*time.Minute/idleGap)/10; doubted > most || calls < 200 {
+		t.Errorf("%d of %d calls put a grant in doubt", doubted, calls)
+	}
+}

@@ -26,6 +26,8 @@ type History struct {
 	// opposed to refreshed. It only ever moves forward.
 	GivenAt time.Time `json:"given_at"`
 	Deleted bool      `json:"deleted,omitempty"`
+	// DeletedAt is when the user's last deletion before this authorization was made.
+	DeletedAt time.Time `json:"deleted_at,omitzero"`
 	// Generation counts the authorization's tokens from 1.
 	Generation int    `json:"generation,omitempty"`
 	Access     digest `json:"access,omitempty"`
@@ -67,8 +69,12 @@ func (list digests) with(d digest, limit int) digests {
 // outdates reports whether t has since been refreshed.
 func (h History) outdates(t Tokens) bool {
 	refresh := digestOf(t.Refresh)
-	if refresh == "" || refresh != h.Refresh {
-		return h.Retired.has(refresh) || h.Former.has(refresh)
+	if refresh == "" {
+		return false
+	}
+	if refresh != h.Refresh {
+		// A plain record's first tokens are its ID, which reaches back to before it had a history.
+		return h.Retired.has(refresh) || h.Former.has(refresh) || h.ID == t.fingerprint()
 	}
 	access := digestOf(t.Access)
 	return access != h.Access && (access == "" || h.Retired.has(access))
@@ -129,10 +135,16 @@ func (r Record) withHistory(h History, foreign bool, now time.Time) Record {
 			r.giveAgain(foreign, now)
 		}
 	default:
+		if h == (History{}) && !foreign {
+			// The proxy stored this before it kept histories, so whatever a pod holds came after.
+			now = time.Time{}
+		} else if h.Deleted {
+			h.DeletedAt = h.GivenAt
+		}
 		first, _, _ := strings.Cut(string(h.Retired), " ")
 		r.Generation = max(1, r.Generation)
 		r.History = History{
-			ID: r.ID, GivenAt: h.next(now), Generation: r.Generation,
+			ID: r.ID, GivenAt: h.next(now), DeletedAt: h.DeletedAt, Generation: r.Generation,
 			Access: access, Refresh: refresh, Former: h.Former.with(digest(first), maxFormer),
 		}
 	}

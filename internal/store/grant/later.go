@@ -18,6 +18,9 @@ func Later(a, b *Record) bool {
 	case b.Outdated && a.ID != b.History.ID && !givenLater:
 		// b's history knows of a later authorization than a's.
 		return false
+	case a.History.former(b.Tokens):
+		// b's tokens were given again after a had replaced them, and stand only if a was deleted first.
+		return !a.History.GivenAt.Before(b.History.DeletedAt)
 	case a.History.outdates(b.Tokens):
 		return true
 	case a.ID == b.ID:

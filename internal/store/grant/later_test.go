@@ -91,3 +91,48 @@ func TestMarkIsTestedEverMoreRarelyForAWeek(t *testing.T) {
 		t.Errorf("the last of %d tries came after %v", tries, age)
 	}
 }
+
+// plain returns t as it is read after another application has written it beside r's history.
+func plain(t Tokens, r Record, now time.Time) Record {
+	raw := Raw{Record: secret.New(fmt.Sprintf(`{"access_token":%q,"refresh_token":%q}`, t.Access.Reveal(), t.Refresh.Reveal()))}
+	if r.History != (History{}) {
+		raw.History = testrig.Must(r.History.Encode())
+	}
+	read, _, err := testCodec.Decode("alice", raw, now)
+	return testrig.Must(read, err)
+}
+
+// withoutHistory returns r as it is read when a pod that keeps no history has written it.
+func withoutHistory(r Record, now time.Time) Record {
+	r.Generation = 0
+	read, _, err := testCodec.Decode("alice", Raw{Record: testrig.Must(testCodec.Encode("alice", &r)).Record}, now)
+	return testrig.Must(read, err)
+}
+
+func refreshed(r Record, name string) Record {
+	return throughRedis(r.After(Issue("access-"+name, "refresh-"+name, time.Hour), false, start, noJitter), start)
+}
+
+func TestRecordFromBeforeHistoriesIsEarlierThanWhatFollowedIt(t *testing.T) {
+	old := refreshed(plain(tokens("original"), Record{}, start), "second")
+	held, restored := throughRedis(withoutHistory(old, start), start), withoutHistory(old, start.Add(time.Hour))
+	replaced, _ := held.Given(tokens("new"), "new", start)
+	for name, later := range map[string]Record{"a new authorization": throughRedis(replaced, start), "a deletion": held.Deletion(start)} {
+		if !Later(&later, &restored) {
+			t.Errorf("the restored record wins over %s", name)
+		}
+	}
+	if again := plain(tokens("original"), held, start); !again.Outdated || !Later(&held, &again) {
+		t.Error("the original tokens win")
+	}
+}
+
+func TestDeletedAuthorizationDoesNotWinOverTheOneThatItReplaced(t *testing.T) {
+	first, _ := Record{}.Given(tokens("first"), "first", start)
+	second, _ := refreshed(first, "refreshed").Given(tokens("second"), "second", start)
+	second = throughRedis(second, start)
+	again, _ := second.Deletion(start).Given(tokens("first"), "again", start)
+	if Later(&second, &again) {
+		t.Error("the deleted authorization comes back")
+	}
+}

@@ -29,7 +29,8 @@ func Unavailable(err error) bool { return problem.Is(err, problem.StoreUnavailab
 
 // A DB is the part of Redis that holds the records and their index. Its errors are problems.
 type DB interface {
-	// Read returns what is stored for each of the users, in one round trip.
+	// Read returns what is stored for each of the users, in one round trip. With
+	// an error it may still return some values, since on a Cluster only one shard may be down.
 	Read(ctx context.Context, users ...string) ([]Value, error)
 	// Swap makes the change if what is stored is still the old, or is already the new.
 	Swap(ctx context.Context, change Change) (swapped bool, err error)
@@ -136,15 +137,18 @@ func (rs *Records) Read(ctx context.Context, user string) (*Stored, error) {
 // ReadAll is Read for many users, in one round trip.
 func (rs *Records) ReadAll(ctx context.Context, users ...string) ([]*Stored, error) {
 	values, err := rs.values(ctx, users)
+	if err != nil {
+		return nil, err
+	}
 	all := make([]*Stored, len(values))
 	for i, value := range values {
 		all[i] = rs.decode(users[i], value)
 	}
-	return all, err
+	return all, nil
 }
 
 // ReadChanged is ReadAll for the users whose state no longer has the given Sum.
-// Opening a record costs more than fetching it.
+// Opening a record costs more than fetching it. With an error it returns those that it could read.
 func (rs *Records) ReadChanged(ctx context.Context, users []string, sums []Sum) (changed []*Stored, err error) {
 	values, err := rs.values(ctx, users)
 	for i, value := range values {

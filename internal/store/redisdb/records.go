@@ -22,19 +22,20 @@ func mistyped(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
 func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error) {
 	return ask(ctx, db, func(ctx context.Context) ([]records.Value, error) {
 		values := make([]records.Value, len(users))
+		var failure error
 		for i, reply := range db.look(ctx, users) {
 			switch fields, err := reply.StringSlice(); {
 			case mistyped(err):
 				values[i].Err = errMistyped
 			case err != nil:
-				return nil, err
+				values[i].Err, failure = records.ErrUnavailable, err
 			default:
 				values[i] = records.Value{
 					Raw: grant.Raw{Record: secret.New(fields[0]), History: fields[1]}, Leased: fields[2] != "", At: timeOf(fields[3], fields[4]),
 				}
 			}
 		}
-		return values, nil
+		return values, failure
 	})
 }
 

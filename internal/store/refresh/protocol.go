@@ -56,8 +56,8 @@ func (p *protocol) tend(f *flight) (*grant.Record, error) {
 		case r.Contested() && d.kind() == fleet.Idle && r.Usable(now) && grant.Within(idleGrace, r.History.SentAt, now):
 			return nil, errContested
 		case r.Contested() && !w.over(cur, pause):
-			if !f.watching.Swap(true) {
-				p.callHolder(cur)
+			if f.watching.Store(true); !w.called {
+				w.called = p.callHolder(cur)
 			}
 		default:
 			if r, done, err := p.attempt(f, cur); done {
@@ -75,6 +75,8 @@ func (p *protocol) tend(f *flight) (*grant.Record, error) {
 type watch struct {
 	raw     grant.Raw
 	watched time.Duration
+	// called means that the holder has been told.
+	called bool
 }
 
 // over reports whether the grace has passed. If not, the next look comes after pause.
@@ -82,22 +84,23 @@ func (w *watch) over(cur *records.Stored, pause time.Duration) bool {
 	if w.raw != cur.Raw {
 		*w = watch{raw: cur.Raw}
 	}
-	w.watched += pause
+	if w.called {
+		w.watched += pause
+	}
 	return w.watched > grace
 }
 
 // callHolder makes sure that a pod that holds later tokens than cur notices in time.
-func (p *protocol) callHolder(cur *records.Stored) {
-	p.Log.Warn("another pod may hold later tokens; giving it time to save them", "user", cur.User)
-	if !cur.Outdated {
-		return
+func (p *protocol) callHolder(cur *records.Stored) (called bool) {
+	// The holder of an unfinished refresh keeps trying to save anyway.
+	if cur.Outdated && p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
+		s.Want(cur.User, grace, now)
+		return true
+	}) != nil {
+		return false
 	}
-	// If this fails, the holder's own rounds still come to the grant.
-	_ = p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
-		recent := grant.Within(grace/3, s.RecallAt, now)
-		s.RecallAt = now
-		return !recent
-	})
+	p.Log.Warn("another pod may hold later tokens; giving it time to save them", "user", cur.User)
+	return true
 }
 
 // attempt refreshes cur. It is not done if another pod got there first.

@@ -84,10 +84,8 @@ func (r *Repairer) indexRecords(ctx context.Context) (grants, unreadable int, er
 				unreadable++
 				continue
 			}
-			// A history alone can wait until a pod holds the grant.
-			if grants++; found.Foreign || found.Exposed {
-				r.Records.Adopt(ctx, found)
-			}
+			grants++
+			r.Records.Adopt(ctx, found)
 		}
 		return nil
 	})

@@ -17,12 +17,13 @@ const (
 	failsWhenIssue failure = "answers 504 whenever it has issued a token"
 	actsButHangs   failure = "acts on each call but never answers"
 	failsOutright  failure = "answers 503 without acting"
+	failsKnown     failure = "answers 500 without acting, but only to live tokens"
 	throttles      failure = "answers 429 with Retry-After"
 	rejectsAll     failure = "wrongly answers invalid_grant"
 	slow           failure = "answers after up to 35 s"
 )
 
-var failures = []failure{actsButFails, actsButFails, failsWhenIssue, actsButHangs, failsOutright, throttles, rejectsAll, slow, slow}
+var failures = []failure{actsButFails, actsButFails, failsWhenIssue, actsButHangs, failsOutright, failsKnown, throttles, rejectsAll, slow, slow}
 
 // An endpoint is Harvest's token endpoint, as the pods reach it.
 type endpoint struct {
@@ -69,6 +70,10 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	switch now {
 	case failsOutright:
 		return noAnswer
+	case failsKnown:
+		if e.harvest.lives(value) {
+			return noAnswer
+		}
 	case rejectsAll:
 		return rejection
 	case throttles:

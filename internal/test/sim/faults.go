@@ -107,10 +107,9 @@ func replacePod(w *world) {
 		return
 	}
 	w.step("%s gets SIGTERM", p.name)
-	began := w.now
 	w.stop(p, func(err error) {
 		// Only a pod that could not ask Redis, or was not told in time, may leave with the only copy and no word.
-		if troubled := max(w.redis.downUntil, w.redis.flakyUntil, p.link.cutUntil, w.overwritten, w.judge.rolledBack) >= began; err != nil || troubled {
+		if troubled := max(w.redis.downUntil, w.redis.flakyUntil, p.link.cutUntil, w.overwritten, w.judge.rolledBack) >= p.closedAt; err != nil || troubled {
 			return
 		}
 		for _, user := range w.users {
@@ -120,7 +119,6 @@ func replacePod(w *world) {
 			}
 		}
 	})
-	w.judge.noteTrouble()
 	w.startPod()
 }
 

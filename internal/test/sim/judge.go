@@ -97,7 +97,7 @@ func (j *judge) noteRollback() {
 	j.rolledBack = j.now
 	for _, p := range j.pods {
 		// A pod can only miss writes that it has seen.
-		j.blind = j.blind || p.link.boardSeen <= j.redis.boardWrites || max(p.link.cutUntil, p.frozenUntil) > j.now || p.stopping
+		j.blind = j.blind || p.link.boardSeen <= j.redis.boardWrites || max(p.link.cutUntil, p.frozenUntil) > j.now || p.closedAt > 0
 	}
 	for _, p := range j.pods {
 		p.link.boardSeen = 0
@@ -119,7 +119,7 @@ func (j *judge) excuseForResending(a *authorization) string {
 		return ""
 	}
 	holders := j.holders(a.user)
-	if j.rolledBack != -never && (j.blind || a.carrier != nil && a.arrived > j.rolledBack && j.now-j.rolledBack < time.Minute) {
+	if j.now-j.rolledBack < 90*time.Second && (j.blind || a.carrier != nil && a.arrived > j.rolledBack) {
 		return "Redis lost writes while a pod could not notice or write back"
 	}
 	for _, p := range holders {

@@ -24,6 +24,8 @@ type pod struct {
 	// stopServing ends its requests and its upkeep.
 	stopServing context.CancelFunc
 	stopping    bool
+	// closedAt is when its store began to close, or zero.
+	closedAt time.Duration
 }
 
 func (w *world) newParts(s *process, db store.DB, name string, refresh func(context.Context, secret.Value) grant.Reply) *store.Parts {
@@ -33,7 +35,8 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 	}
 	return testrig.Must(store.New(store.Config{
 		DB: db, Sched: s, Codec: w.codec, Refresh: refresh,
-		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.Size, Metrics: w.metrics, Log: log,
+		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.Size, RoundSize: w.roundSize,
+		Metrics: w.metrics, Log: log,
 	}))
 }
 
@@ -86,6 +89,9 @@ func (w *world) stop(p *pod, done func(error)) {
 	p.stopping = true
 	p.Go(func() {
 		p.stopServing()
+		// Requests in flight can take a while.
+		p.sleep(pick(w.loop, 0, 0, w.between(0, 20*time.Second)))
+		p.closedAt = w.now
 		ctx, cancel := p.WithTimeout(context.Background(), 25*time.Second)
 		defer cancel()
 		err := p.Close(ctx)

@@ -24,12 +24,13 @@ var safeguards = map[string][]edit{
 		{"refresh/protocol.go", "case cur.Leased:", "case false:"},
 		{"refresh/protocol.go", "status == lease.Refused", "status < 0"},
 	},
-	"fence":      {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) || unconfirmed:"}},
-	"save retry": {{"cache/held.go", "h.noteUnsaved(user, held.record, err)", "h.shelf.edit(user, nowhere, func(e *entry) { *e = entry{} })"}},
-	"breaker":    {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
-	"write-back": {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
-	"grace":      {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
-	"hold":       {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
+	"fence":               {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) || unconfirmed:"}},
+	"save retry":          {{"cache/held.go", "h.noteUnsaved(user, held.record, err)", "h.shelf.edit(user, nowhere, func(e *entry) { *e = entry{} })"}},
+	"breaker":             {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
+	"write-back":          {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
+	"grace":               {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
+	"call for the holder": {{"refresh/protocol.go", "s.Want(cur.User, grace, now)", ""}},
+	"hold":                {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
 }
 
 func TestSimulationNoticesEachMissingSafeguard(t *testing.T) {
@@ -48,7 +49,7 @@ func TestSimulationNoticesEachMissingSafeguard(t *testing.T) {
 				edited[path] = testrig.File(t, strings.Replace(source, e.old, e.new, 1))
 			}
 			overlay := testrig.File(t, string(testrig.Must(json.Marshal(struct{ Replace map[string]string }{edited}))))
-			out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoSchedule", ".", "-schedules", "5000").CombinedOutput()
+			out, _ := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", overlay, "-run", "NoSchedule", ".", "-schedules", "20000").CombinedOutput()
 			verdict := regexp.MustCompile(`seed \d+ broke a promise: .{0,100}`).Find(out)
 			if t.Logf("%s", verdict); verdict == nil {
 				t.Errorf("the simulation did not fail:\n%.2000s", out)

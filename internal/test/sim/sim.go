@@ -18,7 +18,9 @@ import (
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
+	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/metrics"
 )
 
@@ -47,6 +49,8 @@ type world struct {
 
 	codec    codec
 	interval time.Duration
+	// roundSize is small in some schedules, as it is for a pod that holds many grants.
+	roundSize int
 	// calm means that one incident is the only fault, so that the breaker's timing can be judged.
 	calm    bool
 	started int
@@ -83,6 +87,7 @@ func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
 	l := &loop{dice: rand.New(rand.NewPCG(seed, 0))}
 	w := &world{loop: l, operator: &process{loop: l}, metrics: m, steps: steps, calm: l.chance(0.1), overwritten: -never}
 	w.interval = pick(l, 5*time.Second, 5*time.Second, 30*time.Second)
+	w.roundSize = pick(l, 1, 2, upkeep.RoundSize)
 	w.codec = newCodec(l.chance(0.2))
 	w.redis = &server{Memory: NewMemory(w.operator.Now)}
 	w.harvest = &harvest{loop: l, rotation: pick(l, rotations...), life: l.between(40*time.Second, 2*time.Minute), tokens: map[secret.Value]*token{}}
@@ -145,6 +150,7 @@ func (w *world) settle() {
 	}
 	w.operator.sleep(end - w.now + 2*fleet.Tick)
 	w.step("the faults are over")
+	w.awaitWriteBacks()
 	// No request comes for most users, so the pods must put Redis right by themselves.
 	w.eventually(func() error {
 		if user := w.judge.wrong(); user != "" {
@@ -171,6 +177,20 @@ func (w *world) settle() {
 	for _, user := range w.users {
 		if e := w.judge.expected[user]; !e.excused && e.latest == nil && !w.judge.stored(user).Empty() {
 			w.fail("the deleted grant of %s has come back", user)
+		}
+	}
+}
+
+// awaitWriteBacks checks that one round of the watch leaves no pod with a later state than Redis.
+func (w *world) awaitWriteBacks() {
+	giveUp := w.now + time.Duration(2*len(w.users)/w.roundSize+5)*fleet.Tick
+	for _, user := range w.users {
+		for slices.ContainsFunc(w.pods, func(p *pod) bool {
+			return p.Held.Record(user) != nil && grant.Later(p.Held.Record(user), w.judge.stored(user))
+		}) {
+			if w.operator.sleep(time.Second); w.now > giveUp {
+				w.fail("the grant of %s has not been written back in time", user)
+			}
 		}
 	}
 }
