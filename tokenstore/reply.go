@@ -35,12 +35,12 @@ func replyOf(token *oauth2.Token, err error) grant.Reply {
 		reply.Outcome = grant.NotSent
 	case status == http.StatusTooManyRequests:
 		reply.Outcome = grant.Throttled
-	case status == http.StatusRequestTimeout, status >= 499: // nginx's word for a call that was cut off
+	case status >= http.StatusInternalServerError:
 	case code == "invalid_grant":
 		reply.Outcome = grant.Rejected
 	case code == "invalid_client":
 		reply.Outcome = grant.BadClient
-	case code != "", status >= http.StatusMultipleChoices:
+	case code != "":
 		reply.Outcome = grant.Refused
 	}
 	return reply

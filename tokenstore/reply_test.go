@@ -30,7 +30,7 @@ func TestOnlyAFailureThatRulesItOutHasNotUsedTheToken(t *testing.T) {
 		{&harvest.NoTokenError{Status: 408}, grant.Doubtful},
 		{&harvest.NoTokenError{Status: 504}, grant.Doubtful},
 		{refusal(503, "invalid_grant"), grant.Doubtful},
-		{&harvest.NoTokenError{Status: 403}, grant.Refused},
+		{&harvest.NoTokenError{Status: 403}, grant.Doubtful},
 		{refusal(400, "invalid_request"), grant.Refused},
 		{refusal(400, "invalid_grant"), grant.Rejected},
 		{refusal(401, "invalid_client"), grant.BadClient},

@@ -16,11 +16,11 @@ func (d *Doctor) board(ctx context.Context) []Finding {
 		return []Finding{{"breaker", Problem, "its state cannot be read: " + err.Error(), aclFix}}
 	}
 	breaker := Finding{"breaker", OK, "refreshing is not stopped", ""}
-	if why, wait := state.Breaker.Stopped(now); why != "" {
+	if why, wait := state.Breaker.Stopped(fleet.Idle, now); why != "" {
 		breaker = Finding{
 			"breaker", Problem,
 			fmt.Sprintf("refreshing is stopped, because %s; %d grants are in doubt, and the next try is in %s", why, state.Breaker.Doubts, wait.Round(time.Second)),
-			"Check Harvest's status. Valid tokens still serve, and refreshing resumes by itself.",
+			"Check Harvest's status. Valid tokens still serve, and refreshing resumes by itself. If Harvest is well again, `grants refresh USER` may show that sooner.",
 		}
 	}
 	writeBacks := Finding{"write-backs", OK, "none in the last hour", ""}

@@ -12,7 +12,11 @@ import (
 const APIOrigin = "https://api.harvestapp.com"
 
 // Where a request carries its token and its account, besides the Authorization header.
-const TokenParam, AccountParam, AccountHeader = "access_token", "account_id", "Harvest-Account-Id"
+const (
+	TokenParam    = "access_token"
+	AccountParam  = "account_id"
+	AccountHeader = "Harvest-Account-Id"
+)
 
 // A Dialect is everything that differs between Harvest's API versions.
 type Dialect struct {

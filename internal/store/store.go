@@ -103,6 +103,13 @@ func (p *Parts) Delete(ctx context.Context, user string) (existed bool, err erro
 		gone, existed, err = p.Records.Delete(ctx, user)
 		return gone, err
 	})
+	if err == nil {
+		// A pod that has not seen the deletion would undo it if Redis were emptied. If this fails, its rounds still come to the grant.
+		_ = p.board.Update(ctx, func(s *fleet.State, now time.Time) bool {
+			s.Want(user, now)
+			return true
+		})
+	}
 	return existed, err
 }
 

@@ -72,8 +72,8 @@ func (s State) clone() State {
 }
 
 // Stopped is Breaker.Stopped, for which a hold is one more reason.
-func (s *State) Stopped(now time.Time) (why string, wait time.Duration) {
-	if why, wait = s.Breaker.Stopped(now); wait < s.HoldUntil.Sub(now) {
+func (s *State) Stopped(kind Kind, now time.Time) (why string, wait time.Duration) {
+	if why, wait = s.Breaker.Stopped(kind, now); wait < s.HoldUntil.Sub(now) {
 		return "Redis has lost writes, and pods are writing them back", s.HoldUntil.Sub(now)
 	}
 	return why, wait
@@ -107,9 +107,9 @@ func (s *State) advance(now time.Time) {
 	}
 }
 
-// Want asks whichever pod holds a later state of user's grant to write it back, within the time given.
-func (s *State) Want(user string, within time.Duration, now time.Time) {
-	const most = 16
+// Want asks every pod that holds user's grant to compare it with Redis.
+func (s *State) Want(user string, now time.Time) {
+	const most, within = 16, 10 * Tick
 	if len(s.Wanted) == most {
 		s.Wanted, s.RecallAt = nil, now
 	}
@@ -241,7 +241,7 @@ func (b *Board) Update(ctx context.Context, change func(s *State, now time.Time)
 }
 
 func (b *Board) remember(v view, now time.Time) {
-	why, _ := v.Breaker.Stopped(now)
+	why, _ := v.Breaker.Stopped(Idle, now)
 	stopped := why != ""
 	b.mu.Lock()
 	changed := v.Version >= b.last.Version && stopped != b.stopped

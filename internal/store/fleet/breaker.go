@@ -13,9 +13,11 @@ const (
 	maxCalls, maxIdleCalls = 6, 4
 	// tripAt is how many grants in doubt stop refreshing.
 	tripAt = 3
-	// MaxDoubts is the most grants that are put in doubt before a call has succeeded again.
-	// Past it, one more is risked after each rest, and only while probes are answered.
-	MaxDoubts, rest = 12, 15 * time.Minute
+	// MaxDoubts is the most grants that are put in doubt in quick succession. Past
+	// it, one more is risked after each rest, and only while probes are answered.
+	MaxDoubts = 12
+	// Rest is that rest for a call that somebody waits for, and idleRest for one that nobody does.
+	Rest, idleRest = 45 * time.Second, 15 * time.Minute
 	// closeAfter successes in a row end an incident, and so does one after a quiet spell.
 	closeAfter, quiet = 3, time.Minute
 	// idleGap spaces idle calls out while an endpoint that mostly works keeps putting grants in doubt.
@@ -39,7 +41,7 @@ const (
 	Idle Kind = iota
 	// Awaited is a call that a request waits for.
 	Awaited
-	// Manual is an operator's call, which does not wait for the end of a rest.
+	// Manual is an operator's call, which a pod makes even if it is backing off.
 	Manual
 	// Probe is a call that looks for the end of an incident, and risks no grant.
 	Probe
@@ -76,12 +78,13 @@ type Breaker struct {
 	IdleAt time.Time `json:"idle_at,omitzero"`
 
 	// A round of probes is one with a suspect's token, and then one with a made-up
-	// token. The second tells a broken endpoint from a few broken grants.
-	Rounds   int       `json:"rounds,omitempty"`
-	MidRound bool      `json:"mid_round,omitempty"`
-	ProbeAt  time.Time `json:"probe_at,omitzero"`
-	Answered bool      `json:"answered,omitempty"`
-	Streak   int       `json:"streak,omitempty"`
+	// token. MidRound means that the first has been sent, and SuspectFailed that it got no answer.
+	Rounds        int       `json:"rounds,omitempty"`
+	MidRound      bool      `json:"mid_round,omitempty"`
+	SuspectFailed bool      `json:"suspect_failed,omitempty"`
+	ProbeAt       time.Time `json:"probe_at,omitzero"`
+	Answered      bool      `json:"answered,omitempty"`
+	Streak        int       `json:"streak,omitempty"`
 
 	// Throttles counts the pauses in a row that Harvest has asked for.
 	Throttles   int       `json:"throttles,omitempty"`
@@ -91,10 +94,6 @@ type Breaker struct {
 func (b *Breaker) tripped() bool { return b.Doubts >= tripAt }
 
 func (b *Breaker) probing() bool { return b.tripped() && !b.Answered }
-
-func (b *Breaker) resting(now time.Time) bool {
-	return b.Doubts >= MaxDoubts && now.Sub(b.DoubtAt) < rest
-}
 
 func (b *Breaker) inFlight(is func(Call) bool) (n int) {
 	for _, c := range b.Calls {
@@ -107,27 +106,30 @@ func (b *Breaker) inFlight(is func(Call) bool) (n int) {
 
 func pause(doublings int) time.Duration { return min(firstPause<<min(doublings, 8), maxPause) }
 
-// Stopped says why refreshing is stopped, or "" if it is not, and for how much longer at least.
-func (b *Breaker) Stopped(now time.Time) (why string, wait time.Duration) {
+// Stopped says why calls of this kind are stopped, or "" if they are not, and for how much longer at least.
+func (b *Breaker) Stopped(kind Kind, now time.Time) (why string, wait time.Duration) {
+	restEnds := b.DoubtAt.Add(Rest)
+	if kind == Idle {
+		restEnds = b.DoubtAt.Add(idleRest)
+	}
 	switch {
 	case now.Before(b.PausedUntil):
 		return "the token endpoint has asked for a pause", b.PausedUntil.Sub(now)
 	case b.probing():
-		return "the token endpoint is failing in a way that can use up refresh tokens", max(Busy, b.ProbeAt.Sub(now))
-	case b.resting(now):
-		return "the token endpoint answers probes, but has failed for every grant tried", rest - now.Sub(b.DoubtAt)
+		return "several token calls have ended with no known result, which can use up refresh tokens", max(Busy, b.ProbeAt.Sub(now))
+	case b.Doubts >= MaxDoubts && now.Before(restEnds):
+		return "the token endpoint answers probes, but has lost the new tokens of every grant tried", restEnds.Sub(now)
 	}
 	return "", 0
 }
 
 // ProbeDue reports whether a probe is wanted now, and whose token it should send. For "" any made-up one will do.
 func (b *Breaker) ProbeDue(now time.Time) (user string, due bool) {
-	// During a rest, a suspect's success shows that its token was not used up, and ends the rest.
-	due = (b.probing() || b.resting(now)) && !now.Before(b.ProbeAt) && !now.Before(b.PausedUntil) && b.inFlight(func(c Call) bool { return c.Kind == Probe }) == 0
+	due = b.probing() && !now.Before(b.ProbeAt) && !now.Before(b.PausedUntil) && b.inFlight(func(c Call) bool { return c.Kind == Probe }) == 0
 	if !due || b.MidRound || len(b.Suspects) == 0 {
 		return "", due
 	}
-	return b.Suspects[b.Rounds%len(b.Suspects)], true
+	return b.Suspects[len(b.Suspects)-1-b.Rounds%len(b.Suspects)], true
 }
 
 // Admit lets c go and returns zero, or else returns how long c must wait at least.
@@ -142,7 +144,7 @@ func (b *Breaker) Admit(c *Call, now time.Time) time.Duration {
 	c.Trial, c.Until = b.tripped(), now.Add(slowAfter)
 	if c.Kind == Probe {
 		if c.Until = now.Add(probeLife); !b.MidRound {
-			b.Rounds++
+			b.Rounds, b.SuspectFailed = b.Rounds+1, false
 		}
 		if b.MidRound = !b.MidRound && c.User != ""; !b.MidRound {
 			b.ProbeAt = now.Add(pause(b.Rounds))
@@ -162,8 +164,7 @@ func (b *Breaker) wait(c Call, now time.Time) time.Duration {
 		}
 		return Busy
 	}
-	onlyResting := !b.probing() && !now.Before(b.PausedUntil)
-	if why, wait := b.Stopped(now); why != "" && (!onlyResting || c.Kind != Manual) {
+	if why, wait := b.Stopped(c.Kind, now); why != "" {
 		return wait
 	}
 	if c.Kind == Idle && c.AtRisk && now.Before(b.IdleAt) {
@@ -194,6 +195,7 @@ func (b *Breaker) Finish(c Call, reply grant.Reply, now time.Time) {
 	b.Calls = slices.DeleteFunc(b.Calls, func(other Call) bool { return other.ID == c.ID })
 	b.notePause(reply, now)
 	if reply.Outcome == grant.Doubtful {
+		b.SuspectFailed = b.SuspectFailed || c.Kind == Probe && c.User != ""
 		b.doubt(c, now)
 		return
 	}
@@ -210,7 +212,11 @@ func (b *Breaker) Finish(c Call, reply grant.Reply, now time.Time) {
 	case reply.Outcome == grant.Issued:
 		b.succeed(c, now)
 	case c.Kind == Probe:
-		b.Answered, b.MidRound, b.ProbeAt = true, false, now.Add(pause(b.Rounds))
+		if b.Answered, b.MidRound = true, false; b.SuspectFailed && c.User == "" && b.tripped() {
+			// A token that was used up would have been refused like the made-up one.
+			// So the suspect's is still live, and these failures do no harm.
+			b.Doubts, b.Lately, b.Rounds, b.SuspectFailed = tripAt, max(0, b.Lately-1), 0, false
+		}
 	}
 }
 

@@ -12,17 +12,20 @@ var start = time.Date(2027, 1, 4, 10, 0, 0, 0, time.UTC)
 
 // drive has callers and probes go at the breaker each second for a while. It
 // returns how many grants were put in doubt, and when a call first succeeded.
-func drive(b *Breaker, from time.Time, length time.Duration, grants, probes grant.Outcome) (doubted int, succeeded time.Duration) {
+func drive(b *Breaker, from time.Time, length time.Duration, kind Kind, grants, suspects, madeUp grant.Outcome) (doubted int, succeeded time.Duration) {
 	for now := from; now.Sub(from) < length; now = now.Add(time.Second) {
-		if user, due := b.ProbeDue(now); due {
-			probe := Call{ID: "probe", Kind: Probe, User: user}
+		for user, due := b.ProbeDue(now); due; user, due = b.ProbeDue(now) {
+			probe, reply := Call{ID: "probe", Kind: Probe, User: user}, grant.Reply{Outcome: suspects}
+			if user == "" {
+				reply.Outcome = madeUp
+			}
 			b.Admit(&probe, now)
-			b.Finish(probe, grant.Reply{Outcome: probes}, now)
+			b.Finish(probe, reply, now)
 		}
 		var admitted []Call
 		for i := range 10 {
 			name := fmt.Sprint(now.Unix(), "-", i)
-			if c := (Call{ID: name, Kind: Awaited, User: name, AtRisk: true}); b.Admit(&c, now) == 0 {
+			if c := (Call{ID: name, Kind: kind, User: name, AtRisk: true}); b.Admit(&c, now) == 0 {
 				admitted = append(admitted, c)
 			}
 		}
@@ -39,8 +42,8 @@ func drive(b *Breaker, from time.Time, length time.Duration, grants, probes gran
 func TestIncidentOfAnyLengthCostsOnlyTheCallsThatWereInFlight(t *testing.T) {
 	for _, length := range []time.Duration{10 * time.Second, time.Minute, 72 * time.Hour} {
 		var b Breaker
-		doubted, _ := drive(&b, start, length, grant.Doubtful, grant.Doubtful)
-		_, resumed := drive(&b, start.Add(length), time.Hour, grant.Issued, grant.Rejected)
+		doubted, _ := drive(&b, start, length, Awaited, grant.Doubtful, grant.Doubtful, grant.Doubtful)
+		_, resumed := drive(&b, start.Add(length), time.Hour, Idle, grant.Issued, grant.Rejected, grant.Rejected)
 		if doubted != maxCalls || resumed > maxPause {
 			t.Errorf("%v: %d grants in doubt, and refreshing resumed after %v", length, doubted, resumed)
 		}
@@ -49,14 +52,14 @@ func TestIncidentOfAnyLengthCostsOnlyTheCallsThatWereInFlight(t *testing.T) {
 
 func TestEndpointThatMisleadsProbesCostsOneGrantPerRestPastTheBound(t *testing.T) {
 	var b Breaker
-	if doubted, _ := drive(&b, start, rest, grant.Doubtful, grant.Rejected); doubted != MaxDoubts {
+	if doubted, _ := drive(&b, start, idleRest, Idle, grant.Doubtful, grant.Rejected, grant.Rejected); doubted != MaxDoubts {
 		t.Errorf("%d grants in doubt before the first rest has ended", doubted)
 	}
-	if doubted, _ := drive(&b, start.Add(rest), time.Hour, grant.Doubtful, grant.Rejected); doubted != 4 {
+	if doubted, _ := drive(&b, start.Add(idleRest), time.Hour, Idle, grant.Doubtful, grant.Rejected, grant.Rejected); doubted != 4 {
 		t.Errorf("%d more in the next hour", doubted)
 	}
-	if b.Admit(&Call{ID: "by hand", Kind: Manual, User: "alice", AtRisk: true}, start.Add(rest+time.Hour)) != 0 {
-		t.Error("an operator cannot cut the rest short")
+	if _, resumed := drive(&b, b.DoubtAt, time.Hour, Awaited, grant.Issued, grant.Rejected, grant.Rejected); resumed > Rest {
+		t.Errorf("a caller waits %v", resumed)
 	}
 }
 
@@ -69,11 +72,11 @@ func TestCallThatIsNeverReportedCountsAsInDoubtUntilItSucceeds(t *testing.T) {
 	}
 	late := start.Add(slowAfter)
 	b.expire(late)
-	if why, _ := b.Stopped(late); why == "" {
+	if why, _ := b.Stopped(Idle, late); why == "" {
 		t.Error("the breaker has not tripped")
 	}
 	b.Finish(calls[0], grant.Reply{Outcome: grant.Issued}, late)
-	if why, _ := b.Stopped(late); why != "" {
+	if why, _ := b.Stopped(Idle, late); why != "" {
 		t.Error(why)
 	}
 }
@@ -82,16 +85,16 @@ func TestPauseKeepsItsLengthWhenRedisClockIsSetBack(t *testing.T) {
 	s := State{At: start, Breaker: Breaker{PausedUntil: start.Add(time.Minute)}}
 	now := start.Add(-time.Hour)
 	s.advance(now)
-	if _, wait := s.Stopped(now); wait != time.Minute {
+	if _, wait := s.Stopped(Idle, now); wait != time.Minute {
 		t.Errorf("the pause lasts %v", wait)
 	}
 }
 
-func TestRestEndsWhenASuspectsTokenTurnsOutUnused(t *testing.T) {
+func TestAnyNumberOfBrokenGrantsStopsTheOthersOnlyBriefly(t *testing.T) {
 	var b Breaker
-	drive(&b, start, 5*time.Minute, grant.Doubtful, grant.Rejected)
-	if _, resumed := drive(&b, start.Add(5*time.Minute), time.Hour, grant.Issued, grant.Issued); resumed > maxPause {
-		t.Errorf("refreshing resumed after %v", resumed)
+	broken, _ := drive(&b, start, 5*time.Minute, Idle, grant.Doubtful, grant.Doubtful, grant.Rejected)
+	if _, resumed := drive(&b, start.Add(5*time.Minute), time.Hour, Idle, grant.Issued, grant.Doubtful, grant.Rejected); broken < 50 || resumed > firstPause {
+		t.Errorf("after %d broken grants, a sound one waits %v", broken, resumed)
 	}
 }
 

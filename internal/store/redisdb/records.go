@@ -14,7 +14,7 @@ import (
 	"harvest-proxy/internal/store/records"
 )
 
-var errMistyped = grant.Unreadable(errors.New("its key does not hold a string, so delete the key"))
+var errMistyped = grant.Unreadable(errors.New("one of its keys (grant, history or lease) does not hold a string, so find that key with TYPE and delete it"))
 
 func mistyped(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
 

@@ -41,7 +41,7 @@ func (g *gate) shut(kind fleet.Kind) error {
 		return nil
 	}
 	recent := g.board.Recent()
-	if why, wait := recent.Stopped(g.board.Clock.Now()); why != "" && (kind == fleet.Idle || kind == fleet.Awaited && wait > shortStop) {
+	if why, wait := recent.Stopped(kind, g.board.Clock.Now()); why != "" && (kind == fleet.Idle || kind == fleet.Awaited && wait > shortStop) {
 		return stopped(why, wait)
 	}
 	g.mu.Lock()
@@ -67,7 +67,7 @@ func (g *gate) enter(ctx context.Context, c *fleet.Call) error {
 		var why string
 		var wait time.Duration
 		err := g.board.Update(ctx, func(s *fleet.State, now time.Time) bool {
-			why, _ = s.Stopped(now)
+			why, _ = s.Stopped(c.Kind, now)
 			wait = s.Admit(c, now)
 			return wait == 0
 		})

@@ -94,7 +94,7 @@ func (w *watch) over(cur *records.Stored, pause time.Duration) bool {
 func (p *protocol) callHolder(cur *records.Stored) (called bool) {
 	// The holder of an unfinished refresh keeps trying to save anyway.
 	if cur.Outdated && p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
-		s.Want(cur.User, grace, now)
+		s.Want(cur.User, now)
 		return true
 	}) != nil {
 		return false

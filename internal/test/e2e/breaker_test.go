@@ -82,9 +82,11 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 				relay(w, reply)
 			})
 			pods := f.pods(3)
+			pods[0].AwaitLog("refreshing is stopped")
+			// If probes are answered, any due grant may be the next that is risked.
+			f.plant("valid", map[bool]time.Duration{true: due, false: fresh}[failsOn(http.StatusBadRequest)])
 			for began := time.Now(); time.Since(began) < 10*time.Second; time.Sleep(100 * time.Millisecond) {
-				// The sweep takes users of the same due time by name, so this one is not reached.
-				burst(pods, 3, func(p *pod) { p.me("user999").is("user999") })
+				burst(pods, 3, func(p *pod) { p.me("valid").is("valid") })
 			}
 			if _, lost := f.tally(users); lost > 12 {
 				t.Fatalf("%d grants are lost", lost)
@@ -93,7 +95,6 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 				t.Error("no pod reports an open breaker")
 			}
 			f.wantDoctorLine(1, "problem breaker refreshing is stopped")
-			pods[0].AwaitLog("refreshing is stopped")
 
 			f.harvest.InterceptTokenCalls(nil)
 			ended := time.Now()
@@ -175,7 +176,7 @@ func TestFewCallsAreInFlightAndAWaitingCallerGoesFirst(t *testing.T) {
 
 func TestBrokenGrantsDoNotStopTheOthers(t *testing.T) {
 	t.Parallel()
-	for _, broken := range []int{1, 5} {
+	for _, broken := range []int{1, 15} {
 		t.Run(fmt.Sprint(broken), func(t *testing.T) {
 			f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
 			f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {

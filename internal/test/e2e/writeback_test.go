@@ -217,3 +217,27 @@ func TestDeletedPersonalTokenCanBeStoredAgain(t *testing.T) {
 		p.me("bot").wantError(401, "not_connected")
 	}
 }
+
+func TestPodThatHoldsManyGrantsHearsOfADeletionAndOfOldTokensAtOnce(t *testing.T) {
+	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=warn", "PROXY_CACHE_TTL=0s")
+	users := f.importDue("user", 1500)
+	original := f.stored("user999")
+	// Its own round would take over a minute to come to the last users.
+	holder := f.pod("LOG_LEVEL=info")
+	testrig.Eventually(t, "all are refreshed", func() bool { return holder.metric(`refreshes_total{result="success"`) == float64(len(users)) })
+	f.command(0, "", "grants", "delete", "user998")
+	f.write("user999", original)
+	f.pod("LOG_LEVEL=info").me("user999").is("user999")
+	f.wantTokenCalls(len(users))
+	f.redis.Do("FLUSHALL")
+	if holder.terminate(); holder.Wait() != 0 || f.raw("user998") != "" || f.raw("user997") == "" {
+		t.Error("the deleted grant came back, or the others did not")
+	}
+}
+
+func TestDamagedBoardStopsNoRefresh(t *testing.T) {
+	f := newFleet(t, standin.Options{}, realRedis)
+	f.redis.Do("HSET", "harvest:{index}:board", "not", "a string")
+	f.plant("alice", expired)
+	f.pod().me("alice").is("alice")
+}

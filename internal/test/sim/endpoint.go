@@ -29,9 +29,9 @@ var failures = []failure{actsButFails, actsButFails, failsWhenIssue, actsButHang
 type endpoint struct {
 	*world
 	// The present or last incident, and the grants that it has destroyed.
-	failure      failure
-	failingUntil time.Duration
-	destroyed    int
+	failure                   failure
+	failingFrom, failingUntil time.Duration
+	destroyed                 int
 	// A pause that a pod has been told of runs between these times.
 	pausedAt, pausedUntil time.Duration
 	// issuedAt is when a pod last got a token, and inFlight counts the calls.
@@ -120,7 +120,12 @@ func (e *endpoint) loseReply(a *authorization) {
 		return
 	}
 	e.judge.lose(a.user, "its new tokens never arrived", "no design can cover that")
-	if e.destroyed++; e.destroyed > fleet.MaxDoubts {
+	bound := fleet.MaxDoubts
+	if e.failure == failsWhenIssue {
+		// Only a grant can show that this is over, so past the bound a caller gets a try after each rest.
+		bound += int((e.now - e.failingFrom) / fleet.Rest)
+	}
+	if e.destroyed++; e.destroyed > bound {
 		e.fail("one incident has destroyed %d grants", e.destroyed)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/test/testrig"
 )
@@ -27,7 +28,7 @@ func incident(w *world) {
 	if w.calm && w.chance(0.05) {
 		length = 10 * time.Minute
 	}
-	e.failure, e.failingUntil, e.destroyed = pick(w.loop, failures...), w.now+length, 0
+	e.failure, e.failingFrom, e.failingUntil, e.destroyed = pick(w.loop, failures...), w.now, w.now+length, 0
 	w.step("for %v, the token endpoint %s", length, e.failure)
 }
 
@@ -152,11 +153,14 @@ func (w *world) someUser() string {
 	return pick(w.loop, w.users[:min(len(w.users), 5)]...)
 }
 
+// command returns a process that makes one change and ends, and so holds nothing afterwards.
+func (w *world) command() *store.Parts { return w.newParts(w.operator, w.redis.Memory, "command", nil) }
+
 // give stores tokens with a command, or writes them as another application would.
 func (w *world) give(user string, t grant.Tokens, plain bool) {
 	w.step("%s is given %s; as a plain record: %v", user, t.Refresh.Reveal(), plain)
 	if !plain {
-		testrig.Must(w.commands.Put(context.Background(), user, t))
+		testrig.Must(w.command().Put(context.Background(), user, t))
 		return
 	}
 	w.redis.records[user] = secret.New(fmt.Sprintf(`{"access_token":%q,"refresh_token":%q,"expires_at":%d,"account_id":%q}`,
@@ -188,7 +192,7 @@ func remove(w *world) {
 		w.judge.expected[user] = &expectation{deleted: r.History.GivenAt}
 		return
 	}
-	_, _, _ = w.commands.Delete(context.Background(), user)
+	testrig.Must(w.command().Delete(context.Background(), user))
 	w.judge.expected[user] = &expectation{deleted: epoch.Add(w.now - 1)}
 }
 

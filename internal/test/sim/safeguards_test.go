@@ -29,7 +29,7 @@ var safeguards = map[string][]edit{
 	"breaker":             {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
 	"write-back":          {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
 	"grace":               {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
-	"call for the holder": {{"refresh/protocol.go", "s.Want(cur.User, grace, now)", ""}},
+	"call for the holder": {{"refresh/protocol.go", "s.Want(cur.User, now)", ""}},
 	"hold":                {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
 }
 

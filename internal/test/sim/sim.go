@@ -19,7 +19,6 @@ import (
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
-	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/metrics"
 )
@@ -43,9 +42,8 @@ type world struct {
 	judge    *judge
 	users    []string
 	pods     []*pod
-	// operator runs the faults and the checks, and commands is its way to Redis.
+	// operator runs the faults and the checks.
 	operator *process
-	commands *records.Records
 
 	codec    codec
 	interval time.Duration
@@ -93,7 +91,6 @@ func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
 	w.harvest = &harvest{loop: l, rotation: pick(l, rotations...), life: l.between(40*time.Second, 2*time.Minute), tokens: map[secret.Value]*token{}}
 	w.endpoint = &endpoint{world: w}
 	w.judge = &judge{world: w, expected: map[string]*expectation{}, rolledBack: -never}
-	w.commands = w.newParts(w.operator, w.redis.Memory, "command", nil).Records
 	users := 3 + l.dice.IntN(3)
 	if w.calm || l.chance(0.1) {
 		users = 20 + l.dice.IntN(10)
@@ -132,7 +129,7 @@ func (w *world) awaitResumption() {
 	}
 	w.operator.sleep(e.failingUntil - w.now)
 	state, now, _ := fleet.Read(context.Background(), w.redis)
-	if why, _ := state.Stopped(now); why == "" || e.failure == failsWhenIssue && state.Breaker.Doubts >= fleet.MaxDoubts {
+	if why, _ := state.Stopped(fleet.Idle, now); why == "" || e.failure == failsWhenIssue && state.Breaker.Doubts >= fleet.MaxDoubts {
 		return
 	}
 	for e.issuedAt < e.failingUntil {

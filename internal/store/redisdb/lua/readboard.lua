@@ -1,5 +1,6 @@
 -- Reads the board.
 -- KEYS[1]  the board
--- Returns its value, or "" for none, and the two fields of TIME.
+-- Returns its value, or "" for none or for a key of another type, and the two fields of TIME.
 local time = redis.call('TIME')
-return {redis.call('GET', KEYS[1]) or '', time[1], time[2]}
+local board = redis.pcall('GET', KEYS[1])
+return {type(board) == 'string' and board or '', time[1], time[2]}

@@ -3,7 +3,8 @@
 -- ARGV[1]  the value that was read, or "" for none
 -- ARGV[2]  the new value
 -- Returns 1 if the board now has the new value, else 0.
-local current = redis.call('GET', KEYS[1]) or ''
+local board = redis.pcall('GET', KEYS[1])
+local current = type(board) == 'string' and board or ''
 if current ~= ARGV[1] and current ~= ARGV[2] then
   return 0
 end
