@@ -35,9 +35,9 @@ func (s series) over(other series) (ratios series) {
 
 func (s series) String() string {
 	if len(s) == 1 {
-		return fmt.Sprintf("%.4g", s[0])
+		return fmt.Sprintf("%.5g", s[0])
 	}
-	return fmt.Sprintf("%.4g (%.4g to %.4g)", s.median(), slices.Min(s), slices.Max(s))
+	return fmt.Sprintf("%.5g (%.5g to %.5g)", s.median(), slices.Min(s), slices.Max(s))
 }
 
 // show prints the median and the spread.

@@ -4,7 +4,6 @@ package bench
 
 import (
 	"bytes"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"log"
@@ -15,8 +14,6 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"harvest-proxy/internal/test/testrig"
 )
 
 // memoryLimit, in MB, is the 256 MiB that the manifests in deploy give the sidecar.
@@ -40,7 +37,7 @@ func (b *bench) floods() {
 	slow.EnableHTTP2 = true
 	slow.StartTLS()
 	b.Cleanup(slow.Close)
-	roots := testrig.File(b, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: slow.Certificate().Raw})))
+	roots := rootsOf(b, slow)
 	var unknown atomic.Int64
 	known := func() string { return "/u/user0/v2/expenses" }
 	for _, flood := range []struct {
@@ -92,7 +89,7 @@ func (b *bench) floods() {
 
 // outage times requests from the moment that Redis freezes.
 func (b *bench) outage() {
-	redis, environ := b.deployment("HARVEST_UPSTREAM_URL="+b.upstream(2), "PROXY_RATE_LIMIT="+unreached, "PROXY_CACHE_TTL=1ms")
+	redis, environ := b.deployment("HARVEST_UPSTREAM_URL="+b.upstream(2).url, "PROXY_RATE_LIMIT="+unreached, "PROXY_CACHE_TTL=1ms")
 	users, pod := b.connect(environ, "user", 2, lasting, madeUp), b.pod("", environ)
 	cached, uncached := pod.url+"/u/"+users[0]+entriesPath, pod.url+"/u/"+users[1]+entriesPath
 	before := b.latencies(b.round/4, cached).p99()

@@ -68,7 +68,7 @@ func (b *bench) refresh() {
 		time.Sleep(tokenCall)
 		next.ServeHTTP(w, r)
 	})
-	_, environ := b.deployment(append(harvest.Environ(), "HARVEST_UPSTREAM_URL="+b.upstream(2), "PROXY_RATE_LIMIT=off", "PROXY_SWEEP_INTERVAL=1h")...)
+	_, environ := b.deployment(append(harvest.Environ(), "HARVEST_UPSTREAM_URL="+b.upstream(2).url, "PROXY_RATE_LIMIT=off", "PROXY_SWEEP_INTERVAL=1h")...)
 	pod := b.pod("", environ)
 	var urls [2][]string
 	for i, names := range [][]string{b.connect(environ, "calm", users, lasting, issue), b.connect(environ, "busy", users, 0, issue)} {

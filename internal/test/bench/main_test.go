@@ -35,7 +35,9 @@ var (
 	}
 )
 
-func BenchmarkCPU(b *testing.B)      { newBench(b, full).cpu() }
+func BenchmarkPageTime(b *testing.B) { newBench(b, full).pageTime() }
+func BenchmarkPageCPU(b *testing.B)  { newBench(b, full).pageCPU() }
+func BenchmarkPlainCPU(b *testing.B) { newBench(b, full).cpu() }
 func BenchmarkLatency(b *testing.B)  { newBench(b, full).latency() }
 func BenchmarkRefresh(b *testing.B)  { newBench(b, full).refresh() }
 func BenchmarkPageSize(b *testing.B) { newBench(b, full).pageSize() }
@@ -47,7 +49,8 @@ func BenchmarkSoak(b *testing.B)     { newBench(b, full).soakTest() }
 
 func TestEachBenchmarkStillRuns(t *testing.T) {
 	for name, run := range map[string]func(*bench){
-		"CPU": (*bench).cpu, "Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
+		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "PlainCPU": (*bench).cpu,
+		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })

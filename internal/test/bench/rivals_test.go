@@ -19,18 +19,13 @@ import (
 
 const entriesPath = "/v2/time_entries"
 
-// upstream serves a page of time entries, of 0.8 KB each, to any request with a token.
-func (b *bench) upstream(records int) (origin string) {
+// upstream serves a page of time entries, of 0.8 KB each, over plain HTTP to any request with a token.
+func (b *bench) upstream(records int) origin {
 	server := httptest.NewUnstartedServer(nil)
-	origin = "http://" + server.Listener.Addr().String()
+	address := "http://" + server.Listener.Addr().String()
 	entry := strings.TrimSuffix(strings.Repeat(`{"id":636709355,"spent_date":"2027-01-04","hours":2.11,"notes":"Reviewed the plan, and wrote it up",`+
 		`"is_locked":false,"created_at":"2027-01-04T15:01:23Z","project":{"id":14307913,"name":"Marketing Website"},"task":{"id":8083365,"name":"Design"},"more":[`, 3), `,"more":[`) + "}]}]}"
-	link := func(page int) string {
-		return fmt.Sprintf(`"%s%s?page=%d\u0026per_page=%d"`, origin, entriesPath, page, records)
-	}
-	page := fmt.Appendf(nil, `{"time_entries":[%s],"per_page":%d,"total_pages":9,"total_entries":%d,"next_page":3,"previous_page":1,"page":2,`+
-		`"links":{"first":%s,"next":%s,"previous":%s,"last":%s}}`,
-		strings.Repeat(entry+",", records-1)+entry, records, 9*records, link(1), link(3), link(1), link(9))
+	page := fmt.Appendf(nil, `{"time_entries":[%s],%s`, strings.Repeat(entry+",", records-1)+entry, pageEnd(address, records))
 	server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasPrefix(r.Header.Get("Authorization"), "Bearer ") {
 			w.WriteHeader(http.StatusUnauthorized)
@@ -42,12 +37,12 @@ func (b *bench) upstream(records int) (origin string) {
 	})
 	server.Start()
 	b.Cleanup(server.Close)
-	return origin
+	return origin{url: address}
 }
 
 // ours returns the proxy as it is deployed. Its url is that of the page.
-func (b *bench) ours(name, upstream, rateLimit string) *subject {
-	_, environ := b.deployment("HARVEST_UPSTREAM_URL="+upstream, "PROXY_RATE_LIMIT="+rateLimit)
+func (b *bench) ours(name string, upstream origin, rateLimit string) *subject {
+	_, environ := b.deployment("HARVEST_UPSTREAM_URL="+upstream.url, "SSL_CERT_FILE="+upstream.roots, "PROXY_RATE_LIMIT="+rateLimit)
 	s := b.pod(name, environ)
 	s.url += "/u/" + b.connect(environ, "user", 1, lasting, madeUp)[0] + entriesPath
 	var page strings.Builder
@@ -69,7 +64,7 @@ func (b *bench) rival(name, port string, environ []string, command ...string) *s
 	return s
 }
 
-func (b *bench) caddy(upstream string) *subject {
+func (b *bench) caddy(upstream origin) *subject {
 	port := testrig.FreePort(b)
 	config := fmt.Sprintf(`{
 	admin off
@@ -84,12 +79,12 @@ http://:%s {
 		}
 	}
 }
-`, port, upstream)
-	return b.rival("Caddy", port, []string{"HOME=" + b.TempDir()},
+`, port, upstream.url)
+	return b.rival("Caddy", port, []string{"HOME=" + b.TempDir(), "SSL_CERT_FILE=" + upstream.roots},
 		testrig.Need(b, "caddy"), "run", "--adapter", "caddyfile", "--config", testrig.File(b, config))
 }
 
-func (b *bench) nginx(upstream string) *subject {
+func (b *bench) nginx(upstream origin) *subject {
 	port := testrig.FreePort(b)
 	config := fmt.Sprintf(`daemon off; master_process off; pid nginx.pid;
 events {}
@@ -105,16 +100,16 @@ http {
 		}
 	}
 }
-`, strings.TrimPrefix(upstream, "http://"), port)
+`, strings.TrimPrefix(upstream.url, "http://"), port)
 	return b.rival("nginx", port, []string{}, testrig.Need(b, "nginx"), "-p", b.TempDir(), "-e", "stderr", "-c", testrig.File(b, config))
 }
 
 // With these set, the test binary is the bare proxy.
 const bareUpstream, bareListen = "BARE_UPSTREAM", "BARE_LISTEN"
 
-func (b *bench) bare(upstream string) *subject {
+func (b *bench) bare(upstream origin) *subject {
 	port := testrig.FreePort(b)
-	return b.rival("bare ReverseProxy", port, []string{bareUpstream + "=" + upstream, bareListen + "=127.0.0.1:" + port}, testrig.Must(os.Executable()))
+	return b.rival("bare ReverseProxy", port, []string{bareUpstream + "=" + upstream.url, bareListen + "=127.0.0.1:" + port}, testrig.Must(os.Executable()))
 }
 
 func serveBare(address, upstream string) {

@@ -1,0 +1,102 @@
+//go:build linux
+
+package bench
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"harvest-proxy/internal/test/testrig"
+)
+
+// oneWay is the distance to Harvest.
+const oneWay = 40 * time.Millisecond
+
+// A caller is what a client says about encodings. curl and urllib say nothing.
+type caller struct{ name, accepts string }
+
+var plainCaller, gzipCaller = caller{"the caller does not accept gzip", ""}, caller{"the caller accepts gzip", "gzip"}
+
+// pageMillis returns the median time that a page takes, one at a time.
+func (b *bench) pageMillis(s *subject, c caller, length time.Duration) float64 {
+	var took series
+	for end := time.Now().Add(length); len(took) == 0 || time.Now().Before(end); {
+		req := testrig.Must(http.NewRequest(http.MethodGet, s.url, nil))
+		if c.accepts != "" {
+			req.Header.Set("Accept-Encoding", c.accepts)
+		}
+		began := time.Now()
+		res := testrig.Must(b.client.Do(req))
+		_, err := io.Copy(io.Discard, res.Body)
+		if res.Body.Close(); err != nil || res.StatusCode != http.StatusOK {
+			b.Fatalf("%s gave %d: %v", s.name, res.StatusCode, err)
+		}
+		took = append(took, microseconds(time.Since(began))/1000)
+	}
+	return took.median()
+}
+
+// pageTime times pages from a distant Harvest.
+func (b *bench) pageTime() {
+	for _, records := range []int{1, 100, b.records} {
+		upstream := b.likeHarvest(records, oneWay)
+		subjects := []*subject{b.caddy(upstream), b.ours("ours", upstream, unreached)}
+		for _, c := range []caller{plainCaller, gzipCaller} {
+			took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], c, b.round/5) })
+			b.compare(1.2, fmt.Sprintf("ms for %d records, %s", records, c.name), took)
+		}
+	}
+}
+
+// compare shows Caddy's figures and ours, and judges the ratio unless the target is zero.
+func (b *bench) compare(target float64, what string, figures []series) {
+	fmt.Printf("  %s\n", what)
+	b.show("  Caddy", figures[0])
+	b.show("  ours", figures[1])
+	if target == 0 {
+		b.show("  over Caddy's", figures[1].over(figures[0]))
+	} else {
+		b.atMost(target, "  over Caddy's", figures[1].over(figures[0]))
+	}
+}
+
+// pageCPU measures what pages cost, with pacing on. For a caller that accepts gzip, Caddy does not unpack them.
+func (b *bench) pageCPU() {
+	for _, row := range []struct {
+		records, connections int
+		caller               caller
+		target               float64
+	}{
+		{1, 32, gzipCaller, 1}, {1, 32, plainCaller, 0}, {100, 8, plainCaller, 0}, {b.records, 4, plainCaller, 0.9}, {b.records, 4, gzipCaller, 0},
+	} {
+		upstream := b.likeHarvest(row.records, 0)
+		subjects := []*subject{b.caddy(upstream), b.ours("ours", upstream, unreached)}
+		load := wrkLoad{row.connections, row.caller}
+		for _, s := range subjects {
+			b.saturate(s, load, time.Second)
+		}
+		cost := b.interleave(len(subjects), func(i int) float64 { return b.saturate(subjects[i], load, b.round/2) })
+		b.compare(row.target, fmt.Sprintf("CPU µs for %d records, %s", row.records, row.caller.name), cost)
+		if peak := (series{megabytes(subjects[1].Process, "VmHWM")}); row.records == 1 {
+			b.atMost(30, "  our peak MB", peak)
+		} else {
+			b.show("  our peak MB", peak)
+		}
+		b.wantPacedByRedis(subjects[1])
+		for _, s := range subjects {
+			s.Kill()
+		}
+	}
+}
+
+func (b *bench) pageSize() {
+	subjects := []*subject{b.ours("", b.likeHarvest(b.records, 0), "off"), b.ours("", b.likeHarvest(10*b.records, 0), "off")}
+	took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, b.round/2) })
+	small, large := megabytes(subjects[0].Process, "VmHWM"), megabytes(subjects[1].Process, "VmHWM")
+	b.show(fmt.Sprint("ms a page of ", b.records, " records"), took[0])
+	b.show("peak MB with that page", series{small})
+	b.atMost(12, "time for ten times the records, over that", took[1].over(took[0]))
+	b.atMost(1.1, "peak memory for ten times the records, over that", series{large / small})
+}
