@@ -1,18 +1,25 @@
 package proxy
 
 import (
-	"compress/gzip"
+	"bytes"
+	"errors"
+	"io"
 	"net/http"
 	"strconv"
 	"strings"
 	"time"
 )
 
+var errUnasked = errUnreachable.Because(errors.New("the answer has a Content-Encoding that was not asked for"))
+
 // An answer is Harvest's, on its way back through the stages. Its body has not been read.
 type answer struct {
 	*http.Response
 	// bodiless means that whatever the header says, no body follows.
 	bodiless bool
+	// acceptsGzip is the caller's word, and spaces is where a long body is relayed.
+	acceptsGzip bool
+	spaces      *spacePool
 	// edits are applied to the body, in order, as it is relayed. mayResize means that one can change its length.
 	edits     []edit
 	mayResize bool
@@ -24,7 +31,7 @@ type answer struct {
 }
 
 // newAnswer drops the headers that are not the caller's business.
-func newAnswer(r *request, res *http.Response) *answer {
+func newAnswer(r *request, res *http.Response, spaces *spacePool) *answer {
 	connection := res.Header["Connection"]
 	for name := range res.Header {
 		if name == "Set-Cookie" || name == "Set-Cookie2" || hopByHop(name, connection) {
@@ -32,7 +39,7 @@ func newAnswer(r *request, res *http.Response) *answer {
 		}
 	}
 	bodiless := r.method == http.MethodHead || res.ContentLength == 0 || res.StatusCode == http.StatusNoContent || res.StatusCode == http.StatusNotModified
-	return &answer{Response: res, bodiless: bodiless}
+	return &answer{Response: res, bodiless: bodiless, acceptsGzip: r.acceptsGzip, spaces: spaces}
 }
 
 func (a *answer) addEdit(e edit) {
@@ -53,43 +60,65 @@ func (a *answer) close() {
 	}
 }
 
-// open returns the body to pass on, and makes the header true of it.
-func (a *answer) open(space *space) (*answerBody, error) {
-	body := &answerBody{source: a.Body, space: space}
-	if len(a.edits) == 0 {
+// open returns the body to pass on, and makes the header true of it. Whatever it returns, the body must be released.
+func (a *answer) open() (*answerBody, error) {
+	short := 0 <= a.ContentLength && a.ContentLength <= pieceSize
+	if short {
+		a.spaces = smallSpaces
+	}
+	body := &answerBody{source: a.Body, edits: a.edits, spaces: a.spaces}
+	switch encoding := strings.ToLower(strings.Join(a.Header["Content-Encoding"], ",")); {
+	case encoding == "" || encoding == "identity":
+		return body, a.openPlain(body, short)
+	case encoding != "gzip" && encoding != "x-gzip":
+		// It could be neither searched for the token nor, perhaps, read by the caller.
+		return body, errUnasked
+	case a.acceptsGzip && len(a.edits) == 0:
 		return body, nil
 	}
-	encoding := strings.ToLower(a.Header.Get("Content-Encoding"))
-	switch encoding {
-	case "", "identity":
-	case "gzip", "x-gzip":
-		// The caller is next door, so packing it again would only cost time.
-		unpacked, err := gzip.NewReader(a.Body)
-		if err != nil {
-			return nil, err
-		}
-		body.source, a.ContentLength = unpacked, -1
-		delete(a.Header, "Content-Encoding")
-	default:
-		// Not asked for, and not readable here.
+	// The caller is next door, so packing it again would only cost time.
+	delete(a.Header, "Content-Encoding")
+	delete(a.Header, "Content-Length")
+	if weakenValidators(a.Header); a.bodiless {
 		return body, nil
 	}
-	body.edits = a.edits
-
-	// A short body is edited at one go, so that the answer keeps an exact length.
-	if 0 < a.ContentLength && a.ContentLength <= pieceSize {
-		changed, err := body.readWhole(a.ContentLength)
-		if changed {
-			a.Header["Content-Length"] = []string{strconv.Itoa(len(body.whole))}
-			weakenValidators(a.Header)
-		}
+	if err := body.unpacker.open(a.Body, a.ContentLength); errors.Is(err, io.EOF) {
+		// The body was empty after all.
+		return body, nil
+	} else if err != nil {
 		return body, err
 	}
-	if a.mayResize || encoding != "" {
+	body.source = &body.unpacker
+	body.first, body.firstErr = body.next()
+	return body, a.keepFirst(body)
+}
+
+func (a *answer) openPlain(body *answerBody, short bool) error {
+	switch {
+	case len(a.edits) == 0:
+	case short:
+		original := body.buffer()[:a.ContentLength]
+		if _, err := io.ReadFull(a.Body, original); err != nil {
+			return err
+		}
+		if body.first, body.firstErr = body.edit(len(original), io.EOF); !bytes.Equal(body.first, original) {
+			weakenValidators(a.Header)
+		}
+		return a.keepFirst(body)
+	case a.mayResize:
 		delete(a.Header, "Content-Length")
 		weakenValidators(a.Header)
 	}
-	return body, nil
+	return nil
+}
+
+// keepFirst follows the reading of a piece before the header is sent. If that was all of the body, the answer gets an exact length.
+func (a *answer) keepFirst(body *answerBody) error {
+	if body.readAhead = true; !errors.Is(body.firstErr, io.EOF) {
+		return body.firstErr
+	}
+	a.Header["Content-Length"] = []string{strconv.Itoa(len(body.first))}
+	return nil
 }
 
 // weakenValidators is for a body that means what Harvest's did, in other bytes.

@@ -1,64 +1,89 @@
 package proxy
 
 import (
-	"bytes"
-	"cmp"
 	"errors"
 	"io"
 	"sync"
 )
 
 // An edit changes a body piece by piece. It appends to out what the next piece
-// becomes, and may hold some of it back until the last one.
+// becomes, or returns the piece itself. It may hold some of it back until the last one.
 type edit func(out, piece []byte, last bool) ([]byte, error)
 
+// pieceSize is that of a small space.
 const pieceSize = 16 << 10
 
 // A space is the memory in which one answer's body is read and edited.
 type space struct {
-	read [pieceSize]byte
+	read []byte
 	// edited has a buffer for each edit.
 	edited [2][]byte
 }
 
-var spaces = sync.Pool{New: func() any { return new(space) }}
+type spacePool struct {
+	size int
+	free sync.Pool
+}
+
+var smallSpaces, largeSpaces = &spacePool{size: pieceSize}, &spacePool{size: 8 * pieceSize}
+
+func (p *spacePool) get() *space {
+	if s, ok := p.free.Get().(*space); ok {
+		return s
+	}
+	return &space{read: make([]byte, p.size)}
+}
 
 // An answerBody is Harvest's body on its way through the edits.
 type answerBody struct {
 	source io.Reader
 	edits  []edit
+	// space is taken from spaces only when it is needed, since most requests are waiting for Harvest.
+	spaces *spacePool
 	space  *space
-	// source is nil if whole holds all of it, edited already.
-	whole []byte
+	// unpacker is the source, if the body is being unpacked.
+	unpacker unpacker
+	// first is a piece that has been read ahead, and firstErr is what came with it.
+	first     []byte
+	firstErr  error
+	readAhead bool
+}
+
+func (b *answerBody) buffer() []byte {
+	if b.space == nil {
+		b.space = b.spaces.get()
+	}
+	return b.space.read
 }
 
 // next returns a piece, which lasts until the next call. The last one comes with io.EOF.
 func (b *answerBody) next() ([]byte, error) {
-	if b.source == nil {
-		return b.whole, io.EOF
+	if b.readAhead {
+		b.readAhead = false
+		return b.first, b.firstErr
 	}
-	n, readErr := b.source.Read(b.space.read[:])
-	piece, err := b.edit(b.space.read[:n], errors.Is(readErr, io.EOF))
-	return piece, cmp.Or(err, readErr)
+	n, err := b.source.Read(b.buffer())
+	return b.edit(n, err)
 }
 
-// readWhole takes a body that fits in one piece, and reports whether the edits changed it.
-func (b *answerBody) readWhole(length int64) (changed bool, err error) {
-	original := b.space.read[:length]
-	if _, err := io.ReadFull(b.source, original); err != nil {
-		return false, err
-	}
-	b.source = nil
-	b.whole, err = b.edit(original, true)
-	return !bytes.Equal(b.whole, original), err
-}
-
-func (b *answerBody) edit(piece []byte, last bool) (_ []byte, err error) {
+// edit returns what the n bytes that have just been read become.
+func (b *answerBody) edit(n int, readErr error) ([]byte, error) {
+	piece := b.space.read[:n]
 	for i, edit := range b.edits {
-		if piece, err = edit(b.space.edited[i][:0], piece, last); err != nil {
+		edited, err := edit(b.space.edited[i][:0], piece, errors.Is(readErr, io.EOF))
+		if err != nil {
 			return nil, err
 		}
-		b.space.edited[i] = piece
+		if len(edited) > 0 && (len(piece) == 0 || &edited[0] != &piece[0]) {
+			b.space.edited[i] = edited
+		}
+		piece = edited
 	}
-	return piece, nil
+	return piece, readErr
+}
+
+func (b *answerBody) release() {
+	if b.unpacker.release(); b.space != nil {
+		b.spaces.free.Put(b.space)
+	}
 }

@@ -51,7 +51,7 @@ func TestTokenGoesOnlyToTheConfiguredHarvest(t *testing.T) {
 		got := r.do("GET "+fmt.Sprintf(target, elsewhere), "Host: "+elsewhere, "Forwarded: host="+elsewhere, "X-Forwarded-Host: "+elsewhere,
 			"X-Forwarded-Server: "+elsewhere, "X_Forwarded_Host: "+elsewhere, "X-Original-URL: /oauth2/token", "X-Rewrite-URL: /oauth2/token")
 		last := r.last.Load()
-		if got.status != 200 || other.calls.Load() > 0 || last.Host != r.upstream.Listener.Addr().String() || len(last.Header) != 3 {
+		if got.status != 200 || other.calls.Load() > 0 || last.Host != r.upstream.Listener.Addr().String() || len(last.Header) != 4 {
 			t.Errorf("%s: got %d, and Harvest got %s %v", target, got.status, last.Host, last.Header)
 		}
 	}
@@ -62,7 +62,7 @@ func TestUpgradeIsIgnored(t *testing.T) {
 	// Java's client offers h2c with every plain request.
 	for _, protocol := range []string{"h2c", "websocket", "é"} {
 		got := r.do("GET /u/a/v2/x", "Connection: Upgrade, HTTP2-Settings", "Upgrade: "+protocol, "HTTP2-Settings: AAMAAABk")
-		if got.status != 200 || len(r.last.Load().Header) != 3 {
+		if got.status != 200 || len(r.last.Load().Header) != 4 {
 			t.Errorf("%s: got %d, and Harvest got %v", protocol, got.status, r.last.Load().Header)
 		}
 	}

@@ -3,12 +3,13 @@ package proxy
 import (
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/query"
 )
+
+var offerGzip, offerIdentity = []string{"gzip"}, []string{"identity"}
 
 // An outbound writes requests as Harvest is to get them, less their credentials and bodies.
 type outbound struct {
@@ -47,7 +48,11 @@ func (o *outbound) header(r *request) http.Header {
 	if o.dialect.NeedsFormat {
 		stateFormat(h, r.path)
 	}
-	limitEncoding(h)
+	// gzip is the one encoding that can be read here. A part of a packed body cannot
+	// be unpacked, and the length that a HEAD gives would be the wrong one.
+	if h["Accept-Encoding"] = offerGzip; !r.acceptsGzip && (h["Range"] != nil || r.method == http.MethodHead) {
+		h["Accept-Encoding"] = offerIdentity
+	}
 	return h
 }
 
@@ -104,19 +109,4 @@ func stateFormat(h http.Header, path string) {
 func mediaType(h http.Header) string {
 	name, _, _ := strings.Cut(h.Get("Content-Type"), ";")
 	return strings.ToLower(strings.TrimSpace(name))
-}
-
-// limitEncoding offers Harvest gzip at most: the answer must be readable here.
-func limitEncoding(h http.Header) {
-	offers, ok := h["Accept-Encoding"]
-	if !ok {
-		return
-	}
-	h.Set("Accept-Encoding", "identity")
-	for offer := range strings.SplitSeq(strings.ToLower(strings.Join(offers, ",")), ",") {
-		coding, weight, weighted := strings.Cut(strings.ReplaceAll(offer, " ", ""), ";q=")
-		if q, _ := strconv.ParseFloat(weight, 64); coding == "gzip" && (!weighted || q > 0) {
-			h.Set("Accept-Encoding", "gzip")
-		}
-	}
 }

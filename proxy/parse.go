@@ -52,7 +52,7 @@ func (p parser) parse(in *http.Request, r *request) error {
 	r.words, r.forceQuery = wordsOf(r.path), in.URL.ForceQuery
 	// A body can hold a method override too, and at some paths a GET changes something.
 	r.writes = anyMethod(in, writes) || in.ContentLength != 0 || r.words.hasAll(p.dialect.WritingGet...)
-	r.report = r.words.hasAll(p.dialect.Reports...)
+	r.report, r.acceptsGzip = r.words.hasAll(p.dialect.Reports...), acceptsGzip(r.header["Accept-Encoding"])
 	users = append(users, r.header[userHeader]...)
 	for _, credential := range r.header["Authorization"] {
 		scheme, token, _ := strings.Cut(credential, " ")
@@ -122,6 +122,22 @@ func (p parser) chooseAccount(r *request, named []string) error {
 
 func writes(method string) bool {
 	return method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions
+}
+
+func acceptsGzip(lists []string) bool {
+	for _, list := range lists {
+		for offer := range strings.SplitSeq(strings.ToLower(list), ",") {
+			coding, weight, weighted := strings.Cut(strings.ReplaceAll(offer, " ", ""), ";q=")
+			if coding == "gzip" && !weighted {
+				return true
+			}
+			if coding == "gzip" {
+				q, _ := strconv.ParseFloat(weight, 64)
+				return q > 0
+			}
+		}
+	}
+	return false
 }
 
 // accountID returns text as a positive number, or "". Clients that insist on an

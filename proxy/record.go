@@ -65,7 +65,20 @@ func (rec *record) answering(status int) {
 		// To keep the connection, net/http would wait for the rest, however slow, before it answers.
 		rec.w.Header().Set("Connection", "close")
 	}
-	rec.metrics.Overhead.Observe((time.Since(rec.began) - rec.progress.queued - rec.progress.atHarvest).Seconds())
+	p := &rec.progress
+	own := time.Since(rec.began) - p.queued - p.atHarvest
+	rec.metrics.Overhead.Observe(own.Seconds())
+	timing := append(make([]byte, 0, 64), "queue;dur="...)
+	timing = append(appendMillis(timing, p.queued), ", harvest;dur="...)
+	timing = append(appendMillis(timing, p.atHarvest), ", proxy;dur="...)
+	h := rec.w.Header()
+	h["Server-Timing"] = append(h["Server-Timing"], string(appendMillis(timing, own)))
+}
+
+// appendMillis writes d to a tenth of a millisecond.
+func appendMillis(text []byte, d time.Duration) []byte {
+	tenths := max(0, d.Microseconds()/100)
+	return append(strconv.AppendInt(text, tenths/10, 10), '.', byte('0'+tenths%10))
 }
 
 // fail is where every failed request ends.

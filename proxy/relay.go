@@ -13,9 +13,8 @@ import (
 // relay writes an answer to its caller, passing on each piece of the body as it
 // comes. It calls starting just before the status goes out, and fails only before that.
 func relay(w http.ResponseWriter, a *answer, starting func(status int)) error {
-	space := spaces.Get().(*space)
-	defer spaces.Put(space)
-	body, err := a.open(space)
+	body, err := a.open()
+	defer body.release()
 	if err != nil {
 		return problem.From(err, errUnreachable.Because(secret.Unquoted(err)))
 	}

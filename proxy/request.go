@@ -16,7 +16,8 @@ type request struct {
 	// writes means that it could change something at Harvest, however Harvest reads it.
 	writes bool
 	// report means that it counts against the limit for reports.
-	report bool
+	report      bool
+	acceptsGzip bool
 }
 
 // A target is whom a request is for and what it asks of Harvest. Its paths and

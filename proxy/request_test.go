@@ -71,9 +71,9 @@ func TestOnlyTheProxysCredentialsReachHarvest(t *testing.T) {
 		"Connection: Authorization, Harvest-Account-Id, User-Agent",
 	}
 	for want, change := range map[string]func(*Config){
-		"/x?a=1 map[Authorization:[Bearer " + testToken + "] Harvest-Account-Id:[7] If-None-Match:[x] User-Agent:[the-proxy]]":                             func(*Config) {},
-		"/x?a=1&access_token=" + escapedToken + "&account_id=7 map[If-None-Match:[x] User-Agent:[the-proxy]]":                                              inQuery,
-		"/x?a=1&access_token=" + escapedToken + " map[Accept:[application/json] Content-Type:[application/json] If-None-Match:[x] User-Agent:[the-proxy]]": v1,
+		"/x?a=1 map[Accept-Encoding:[gzip] Authorization:[Bearer " + testToken + "] Harvest-Account-Id:[7] If-None-Match:[x] User-Agent:[the-proxy]]":                             func(*Config) {},
+		"/x?a=1&access_token=" + escapedToken + "&account_id=7 map[Accept-Encoding:[gzip] If-None-Match:[x] User-Agent:[the-proxy]]":                                              inQuery,
+		"/x?a=1&access_token=" + escapedToken + " map[Accept:[application/json] Accept-Encoding:[gzip] Content-Type:[application/json] If-None-Match:[x] User-Agent:[the-proxy]]": v1,
 	} {
 		r := newRig(t, nil, change)
 		r.do("GET /x?a=1&access_token=mine", caller...)

@@ -37,6 +37,7 @@ func TestAnswerComesBackAsSentLessCookies(t *testing.T) {
 		fmt.Fprint(w, "<html>moved")
 	})
 	got := r.do("GET /u/a/v2/x")
+	got.header.Del("Server-Timing")
 	want := "302 map[Content-Length:[11] Date:[then] Hint:[a b] Location:[https://elsewhere.example/?access_token=theirs]] <html>moved"
 	if text := fmt.Sprint(got.status, got.header, " ", got.body); text != want || r.calls.Load() != 1 {
 		t.Errorf("got  %s\nwant %s", text, want)
@@ -147,9 +148,15 @@ func TestOtherAnswersPassThroughUntouched(t *testing.T) {
 	for contentType, body := range map[string]string{
 		"text/html": harvestPage, "application/xml": harvestPage, "image/png": harvestPage, "application/json": `{"not": JSON`,
 	} {
+		neverPacks := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+			req.Header.Del("Accept-Encoding")
+			serveAs(contentType, body)(w, req)
+		})
 		r := newRig(t, serveAs(contentType, body))
-		if got := r.do("GET /u/a/v2/x"); got.body != body || got.header.Get("Etag") != `"tag"` || got.header.Get("Content-Length") == "" {
-			t.Errorf("%s: got %v %s", contentType, got.header, got.body)
+		for r, tag := range map[*rig]string{neverPacks: `"tag"`, r: `W/"tag"`} {
+			if got := r.do("GET /u/a/v2/x"); got.body != body || got.header.Get("Etag") != tag || got.header.Get("Content-Length") == "" {
+				t.Errorf("%s: got %v %s", contentType, got.header, got.body)
+			}
 		}
 		if got := r.do("GET /u/a/v2/x", "Accept-Encoding: gzip"); contentType != "application/json" && got.body != gzipped(body) {
 			t.Errorf("%s was unpacked", contentType)
@@ -159,13 +166,16 @@ func TestOtherAnswersPassThroughUntouched(t *testing.T) {
 
 func TestAnswerCutShortNeverLooksWhole(t *testing.T) {
 	long := `{"notes":"` + strings.Repeat("n", 3*pieceSize)
-	packed := gzipped(harvestPage)
+	packed, longPacked := gzipped(harvestPage), gzipped(strings.Repeat(" ", 100*pieceSize)+harvestPage)
 	for name, raw := range map[string]string{
-		"short":    "Content-Length: 900\r\n\r\n" + harvestPage,
-		"long":     "Content-Length: 900000\r\n\r\n" + long,
-		"chunked":  "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n",
-		"gzip":     "Content-Encoding: gzip\r\n\r\n" + packed[:len(packed)-4],
-		"unframed": "\r\n" + long,
+		"short":       "Content-Length: 900\r\n\r\n" + harvestPage,
+		"long":        "Content-Length: 900000\r\n\r\n" + long,
+		"chunked":     "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n",
+		"gzip":        "Content-Encoding: gzip\r\n\r\n" + packed[:len(packed)-4],
+		"long gzip":   "Content-Encoding: gzip\r\n\r\n" + longPacked[:len(longPacked)-4],
+		"short gzip":  "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n" + packed,
+		"no gzip yet": "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n",
+		"unframed":    "\r\n" + long,
 	} {
 		r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 			conn, _, _ := http.NewResponseController(w).Hijack()
@@ -189,7 +199,7 @@ func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
 		page := strings.NewReader(`{"` + strings.Repeat("k", records) + `":[` + strings.Repeat(record, records) + `1],"links":{"next":"x"}}`)
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		body := &answerBody{source: page, space: new(space), edits: []edit{maskEdit(secret.New(testToken)), (&links.Scanner{Rewrite: strings.ToUpper}).Edit}}
+		body := &answerBody{source: page, spaces: &spacePool{size: pieceSize}, edits: []edit{maskEdit(secret.New(testToken)), (&links.Scanner{Rewrite: strings.ToUpper}).Edit}}
 		for _, err := body.next(); err == nil; {
 			_, err = body.next()
 		}

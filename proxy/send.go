@@ -12,7 +12,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/semaphore"
 
-	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/once"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
@@ -32,23 +31,21 @@ type attempt struct {
 	cancel   context.CancelCauseFunc
 	timeout  time.Duration
 	watchdog *time.Timer
+	lane     *lane
 	guard    once.Guard
 }
 
 // A sender makes one request to Harvest.
 type sender struct {
-	transport http.RoundTripper
-	timeout   time.Duration
+	lanes   lanes
+	timeout time.Duration
 	// room is what is left of limits.sendBuffers.
 	room     *semaphore.Weighted
 	duration prometheus.Histogram
 }
 
 func newSender(cfg Config, limits limits) *sender {
-	if cfg.Transport == nil {
-		cfg.Transport = harvest.NewTransport()
-	}
-	return &sender{cfg.Transport, cfg.UpstreamTimeout, semaphore.NewWeighted(limits.sendBuffers), cfg.Metrics.UpstreamDuration}
+	return &sender{newLanes(cfg.Transport), cfg.UpstreamTimeout, semaphore.NewWeighted(limits.sendBuffers), cfg.Metrics.UpstreamDuration}
 }
 
 func (s *sender) send(r *request, address *url.URL, header http.Header, p *progress) (*answer, error) {
@@ -59,14 +56,14 @@ func (s *sender) send(r *request, address *url.URL, header http.Header, p *progr
 		}
 		defer s.room.Release(buffer)
 	}
-	a := &attempt{timeout: s.timeout}
+	a := &attempt{timeout: s.timeout, lane: s.lanes.enter()}
 	a.ctx, a.cancel = context.WithCancelCause(r.ctx)
 	a.watchdog = time.AfterFunc(a.timeout, func() { a.cancel(errTimeout) })
 	out := (&http.Request{Method: r.method, URL: address, Header: header}).WithContext(a.guard.Watch(a.ctx, a.cancel))
 	a.attach(out, r.body, p.queued > 0)
 
 	began := time.Now()
-	res, err := s.transport.RoundTrip(out)
+	res, err := a.lane.transport.RoundTrip(out)
 	a.watchdog.Stop()
 	took := time.Since(began)
 	p.atHarvest += took
@@ -77,16 +74,22 @@ func (s *sender) send(r *request, address *url.URL, header http.Header, p *progr
 		err = errUnreachable
 	}
 	if err != nil {
-		defer a.cancel(nil)
+		defer a.end()
 		if errors.Is(context.Cause(a.ctx), once.ErrBroken) {
 			// Whatever broke that connection has probably broken the idle ones too.
-			(&http.Client{Transport: s.transport}).CloseIdleConnections()
+			(&http.Client{Transport: a.lane.transport}).CloseIdleConnections()
 			return nil, errUnreachable.Because(once.ErrBroken)
 		}
 		return nil, a.explain(err)
 	}
 	res.Body = &download{attempt: a, body: res.Body}
-	return newAnswer(r, res), nil
+	return newAnswer(r, res, a.lane.spaces), nil
+}
+
+// end is called once, when nothing more is to be read from Harvest.
+func (a *attempt) end() {
+	a.cancel(nil)
+	a.lane.leave()
 }
 
 // attach gives out its body. queued means that the caller has had to wait for a slot.
@@ -154,6 +157,6 @@ func (d *download) Read(p []byte) (int, error) {
 }
 
 func (d *download) Close() error {
-	defer d.cancel(nil)
+	defer d.end()
 	return d.body.Close()
 }

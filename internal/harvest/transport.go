@@ -21,10 +21,8 @@ func NewTransport() *http.Transport {
 			SendPingTimeout:  15 * time.Second,
 			PingTimeout:      10 * time.Second,
 			WriteByteTimeout: 30 * time.Second,
-			// This much is held for each caller that reads slowly. The default is 4 MiB.
-			MaxReceiveBufferPerStream: 128 << 10,
 		},
-		// The caller's Accept-Encoding decides, not the transport's.
+		// Whoever sends a request asks for gzip, and unpacks it.
 		DisableCompression: true,
 	}
 }

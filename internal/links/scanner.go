@@ -35,27 +35,41 @@ type Scanner struct {
 	held    []byte
 }
 
-// Edit appends to out what the next piece of the document becomes. It may hold some of it back until the last.
+// Edit appends to out what the next piece of the document becomes, or returns the
+// piece itself if it stays as it is. It may hold some of it back until the last.
 func (s *Scanner) Edit(out, piece []byte, last bool) ([]byte, error) {
-	copied := 0 // piece[:copied] is in out or in held
+	copied := 0 // piece[:copied] is in out
+	opened := 0 // where the string that is being held begins, or goes on
 	for i := 0; i < len(piece); i++ {
-		if !s.inString {
-			if s.depth > 2 {
-				i = s.skipNested(piece, i)
-			} else if s.structure(piece[i]) {
-				out, copied = append(out, piece[copied:i]...), i
+		switch {
+		case s.depth > 2:
+			i = s.skipNested(piece, i)
+		case !s.inString:
+			if s.structure(piece[i]) {
+				opened = i
 			}
-			continue
-		}
-		if i = s.skipString(piece, i); s.holding > 0 && !s.inString {
-			s.held, copied = append(s.held, piece[copied:i+1]...), i+1
-			out = s.release(out)
+		default:
+			if i = s.skipString(piece, i); s.holding == 0 || s.inString {
+				continue
+			}
+			if len(s.held) > 0 {
+				s.held, copied = append(s.held, piece[:i+1]...), i+1
+				out = s.release(out)
+			} else if link, changed := s.rewritten(piece[opened : i+1]); changed {
+				out, copied = appendQuoted(append(out, piece[copied:opened]...), link), i+1
+			}
 		}
 	}
-	if s.holding == 0 {
+	switch {
+	case s.holding > 0:
+		out = append(out, piece[copied:opened]...)
+		if s.held = append(s.held, piece[opened:]...); last || len(s.held) > s.holding {
+			out = s.release(out)
+		}
+	case len(out) > 0:
 		out = append(out, piece[copied:]...)
-	} else if s.held = append(s.held, piece[copied:]...); last || len(s.held) > s.holding {
-		out = s.release(out)
+	default:
+		out = piece
 	}
 	if last && s.MustClose && s.depth > 0 {
 		return out, io.ErrUnexpectedEOF
@@ -89,53 +103,27 @@ func (s *Scanner) structure(b byte) (hold bool) {
 	return false
 }
 
-// skipNested hurries through the records, which are most of a page. It returns
-// the position of the bracket that leads back to depth 2, or the piece's length.
-func (s *Scanner) skipNested(piece []byte, from int) int {
-	for i := from; i < len(piece); i++ {
-		switch piece[i] {
-		case '"':
-			i = s.skipString(piece, i+1)
-		case '{', '[':
-			s.depth++
-		case '}', ']':
-			if s.depth--; s.depth == 2 {
-				return i
-			}
-		}
-	}
-	return len(piece)
-}
-
-// skipString returns the position of the open string's closing quote, or the piece's length.
-func (s *Scanner) skipString(piece []byte, from int) int {
-	i := from
-	if s.escaped {
-		i++
-	}
-	for ; i < len(piece) && piece[i] != '"'; i++ {
-		if piece[i] == '\\' {
-			i++
-		}
-	}
-	s.inString, s.escaped = i >= len(piece), i > len(piece)
-	return min(i, len(piece))
-}
-
-// release appends the held string, rewritten if it is a whole link.
-func (s *Scanner) release(out []byte) []byte {
-	literal, whole := s.held, !s.inString && len(s.held) <= s.holding
-	s.held, s.holding = s.held[:0], 0
+// rewritten ends the hold on a string, and returns the link to put in its place, if any.
+func (s *Scanner) rewritten(literal []byte) (link string, changed bool) {
 	text, valid := []byte(nil), false
-	if whole {
+	if !s.inString && len(literal) <= s.holding {
 		text, valid = unquote(make([]byte, 0, 256), literal)
 	}
-	if s.depth == 1 {
+	if s.holding = 0; s.depth == 1 {
 		s.linksKey = valid && string(text) == "links"
 	} else if valid {
-		if link := s.Rewrite(string(text)); link != string(text) {
-			return appendQuoted(out, link)
-		}
+		link = s.Rewrite(string(text))
+		changed = link != string(text)
+	}
+	return link, changed
+}
+
+// release appends the string in held, rewritten if it is a whole link.
+func (s *Scanner) release(out []byte) []byte {
+	literal := s.held
+	s.held = s.held[:0]
+	if link, changed := s.rewritten(literal); changed {
+		return appendQuoted(out, link)
 	}
 	return append(out, literal...)
 }

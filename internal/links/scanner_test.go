@@ -91,7 +91,7 @@ func randomJSON(dice *rand.Rand, depth int) string {
 		return pick("null", "true", "9007199254740993", "-1.0e+2")
 	}
 	for range dice.IntN(5) {
-		items = append(items, pick("keep", "links", `https:\/\/h/?a\u0026b`, `\"`, `\\`, "{", "}", "[", "]", ":", ",", "é", `\ud83d\ude00`))
+		items = append(items, pick("keep", "links", `https:\/\/h/?a\u0026b`, `\"`, `\\`, "{", "}", "[", "]", ":", ",", "é", "¢ۛ|_~^", "a run of plain text", `\ud83d\ude00`))
 	}
 	return `"` + strings.Join(items, "") + `"`
 }

@@ -75,6 +75,8 @@ type ticket struct {
 	// windows must all have a slot for it. It queues for the next only once the
 	// one before has, so that a report does not hold up other calls.
 	windows []*window
+	// queued means that it has had to wait.
+	queued bool
 }
 
 // New returns a Pacer. It makes no call to Redis.
@@ -104,6 +106,7 @@ func (p *Pacer) Wait(ctx context.Context, name string, report bool, before time.
 }
 
 func (p *Pacer) queue(ctx context.Context, a *account, t *ticket, wait time.Duration) (err error) {
+	t.queued = true
 	defer p.countWaiting(a, -1)
 	if p.countWaiting(a, +1) > maxWaiting {
 		return errQueueFull

@@ -16,6 +16,8 @@ type window struct {
 	freed       []time.Duration
 	queue       []*ticket
 	pausedUntil time.Time
+	// batcher has a lock of its own.
+	batcher batcher
 }
 
 // epoch lets a slot take 8 bytes, and still follow the monotonic clock.

@@ -20,10 +20,16 @@ func (v Value) Mask(text []byte) (settled int) {
 	if len(token) < shortestMasked {
 		return len(text)
 	}
-	for at := 0; ; at++ {
-		next := bytes.IndexByte(text[at:], token[0])
+	// Letters and digits are never escaped, so the first few can be searched for as they are.
+	lead := make([]byte, 0, shortestMasked)
+	for len(lead) < cap(lead) && alphanumeric(token[len(lead)]) {
+		lead = append(lead, token[len(lead)])
+	}
+	for at := 0; at < len(text); at++ {
+		next := bytes.Index(text[at:], lead)
 		if next < 0 {
-			return len(text)
+			// They may yet be cut short by the end of text.
+			next = max(0, len(text)-at-len(lead)+1)
 		}
 		at += next
 		length, undecided := spells(text[at:], token)
@@ -34,6 +40,7 @@ func (v Value) Mask(text []byte) (settled int) {
 			text[at+i] = 'x'
 		}
 	}
+	return len(text)
 }
 
 // Masked is Mask for a string.

@@ -3,8 +3,10 @@
 package bench
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/base64"
+	"flag"
 	"fmt"
 	"io"
 	"net/http"
@@ -20,6 +22,8 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
+var program = flag.String("program", "", "another build of harvest-proxy to measure, such as a release")
+
 // A bench is one benchmark's run. What it measures has one core, and everything else another.
 type bench struct {
 	testing.TB
@@ -30,6 +34,8 @@ type bench struct {
 
 func newBench(t testing.TB, s scale) *bench {
 	taskset := testrig.Need(t, "taskset")
+	// The build should have every core.
+	testrig.Program("harvest-proxy")
 	var allowed unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &allowed); err != nil {
 		t.Fatal(err)
@@ -82,7 +88,7 @@ func (b *bench) deployment(environ ...string) (*testrig.Redis, []string) {
 }
 
 func (b *bench) pod(name string, environ []string) *subject {
-	p := b.start(environ, testrig.Program("harvest-proxy"))
+	p := b.start(environ, cmp.Or(*program, testrig.Program("harvest-proxy")))
 	return &subject{p, name, p.PortURL("proxy"), p.PortURL("ops")}
 }
 

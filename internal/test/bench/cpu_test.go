@@ -31,7 +31,7 @@ func (b *bench) cpu() {
 	}
 	b.wantPacedByRedis(subjects[2])
 	b.atMost(0.85, "CPU over Caddy's, pacing off", cost[1].over(cost[0]))
-	b.atMost(1.25, "CPU over Caddy's, pacing on", cost[2].over(cost[0]))
+	b.atMost(1.25, "CPU over Caddy's, pacing on (the aim is 0.85)", cost[2].over(cost[0]))
 	b.show("CPU over Caddy's, nginx", cost[3].over(cost[0]))
 	b.show("CPU over Caddy's, bare ReverseProxy", cost[4].over(cost[0]))
 	b.atMost(30, "peak MB", series{max(megabytes(subjects[1].Process, "VmHWM"), megabytes(subjects[2].Process, "VmHWM"))})

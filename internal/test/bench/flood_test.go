@@ -24,12 +24,18 @@ func (b *bench) floods() {
 	// net/http would log each refused connection.
 	log.SetOutput(io.Discard)
 	defer log.SetOutput(os.Stderr)
-	page := bytes.Repeat([]byte(" "), b.flood<<11)
+	page := entriesPage("https://api.example", 4*b.records)
+	packed := pack(page)
 	slow := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		time.Sleep(b.round / 2)
-		if r.URL.Path == entriesPath {
-			w.Header().Set("Content-Type", "application/json")
+		w.Header().Set("Content-Type", "application/json")
+		switch {
+		case r.URL.Path != entriesPath:
+		case r.URL.RawQuery == "packed" && r.Header.Get("Accept-Encoding") == "gzip":
+			w.Header().Set("Content-Encoding", "gzip")
+			_, _ = w.Write(packed)
+		default:
 			_, _ = w.Write(page)
 		}
 	}))
@@ -51,6 +57,7 @@ func (b *bench) floods() {
 		{"1 MiB uploads", known, b.flood / 4, 1 << 20, 0},
 		{"8 MiB uploads", known, b.flood / 4, 8 << 20, 0},
 		{"large answers left unread", func() string { return "/u/user0" + entriesPath }, b.flood / 4, 0, 10 * b.round},
+		{"large answers in gzip left unread", func() string { return "/u/user0" + entriesPath + "?packed" }, b.flood / 4, 0, 10 * b.round},
 	} {
 		_, environ := b.deployment("HARVEST_UPSTREAM_URL="+slow.URL, "PROXY_RATE_LIMIT="+unreached, "GOMEMLIMIT=192MiB", "SSL_CERT_FILE="+roots)
 		b.connect(environ, "user", 1, lasting, madeUp)

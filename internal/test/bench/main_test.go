@@ -3,6 +3,7 @@
 package bench
 
 import (
+	"flag"
 	"os"
 	"testing"
 	"time"
@@ -35,21 +36,27 @@ var (
 	}
 )
 
-func BenchmarkPageTime(b *testing.B) { newBench(b, full).pageTime() }
-func BenchmarkPageCPU(b *testing.B)  { newBench(b, full).pageCPU() }
-func BenchmarkPlainCPU(b *testing.B) { newBench(b, full).cpu() }
-func BenchmarkLatency(b *testing.B)  { newBench(b, full).latency() }
-func BenchmarkRefresh(b *testing.B)  { newBench(b, full).refresh() }
-func BenchmarkPageSize(b *testing.B) { newBench(b, full).pageSize() }
-func BenchmarkIdle(b *testing.B)     { newBench(b, full).idle() }
-func BenchmarkPacing(b *testing.B)   { newBench(b, full).pacing() }
-func BenchmarkFlood(b *testing.B)    { newBench(b, full).floods() }
-func BenchmarkOutage(b *testing.B)   { newBench(b, full).outage() }
-func BenchmarkSoak(b *testing.B)     { newBench(b, full).soakTest() }
+func BenchmarkPageTime(b *testing.B)    { newBench(b, full).pageTime() }
+func BenchmarkPageCPU(b *testing.B)     { newBench(b, full).pageCPU() }
+func BenchmarkSlowReaders(b *testing.B) { newBench(b, full).slowReaders() }
+func BenchmarkPlainCPU(b *testing.B)    { newBench(b, full).cpu() }
+func BenchmarkLatency(b *testing.B)     { newBench(b, full).latency() }
+func BenchmarkRefresh(b *testing.B)     { newBench(b, full).refresh() }
+func BenchmarkPageSize(b *testing.B)    { newBench(b, full).pageSize() }
+func BenchmarkIdle(b *testing.B)        { newBench(b, full).idle() }
+func BenchmarkPacing(b *testing.B)      { newBench(b, full).pacing() }
+func BenchmarkFlood(b *testing.B)       { newBench(b, full).floods() }
+func BenchmarkOutage(b *testing.B)      { newBench(b, full).outage() }
+func BenchmarkSoak(b *testing.B)        { newBench(b, full).soakTest() }
+
+var smoke = flag.Bool("smoke", false, "run each benchmark briefly, and judge no speed")
 
 func TestEachBenchmarkStillRuns(t *testing.T) {
+	if !*smoke {
+		t.Skip("this takes minutes; ask for it with -smoke")
+	}
 	for name, run := range map[string]func(*bench){
-		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "PlainCPU": (*bench).cpu,
+		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
 	} {

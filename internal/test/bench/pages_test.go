@@ -5,7 +5,10 @@ package bench
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
+	"net/url"
+	"strings"
 	"time"
 
 	"harvest-proxy/internal/test/testrig"
@@ -99,4 +102,51 @@ func (b *bench) pageSize() {
 	b.show("peak MB with that page", series{small})
 	b.atMost(12, "time for ten times the records, over that", took[1].over(took[0]))
 	b.atMost(1.1, "peak memory for ten times the records, over that", series{large / small})
+}
+
+// slowReaders times a page beside callers that have stopped reading theirs.
+func (b *bench) slowReaders() {
+	upstream := b.likeHarvest(b.records, oneWay)
+	for _, row := range []struct {
+		stalled int
+		target  float64
+	}{{b.flood / 50, 1.2}, {b.flood / 20, 0}, {b.flood / 10, 0}} {
+		subjects := []*subject{b.ours("", upstream, "off"), b.ours("", upstream, "off")}
+		var conns []net.Conn
+		for range row.stalled {
+			conns = append(conns, stall(subjects[1].url))
+		}
+		begun := -1.0
+		testrig.Eventually(b, "no more answers begin", func() bool {
+			time.Sleep(time.Second)
+			before := begun
+			begun = b.metric(subjects[1], "harvest_proxy_overhead_seconds_count")
+			return begun == before
+		})
+		// The rounds end well before the proxy gives up on those callers.
+		took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, 0) })
+		if held := b.metric(subjects[1], "harvest_proxy_requests_in_flight"); b.judged && held < float64(row.stalled) {
+			b.Errorf("only %v callers were stalled", held)
+		}
+		what := fmt.Sprintf("time for a page beside %d stalled callers, over that alone", row.stalled)
+		if row.target > 0 {
+			b.atMost(row.target, what, took[1].over(took[0]))
+		} else {
+			b.show(what, took[1].over(took[0]))
+		}
+		for _, conn := range conns {
+			_ = conn.Close()
+		}
+		for _, s := range subjects {
+			s.Kill()
+		}
+	}
+}
+
+// stall asks for a page several times on one connection, and reads nothing. The first ones fill the kernel's buffers.
+func stall(page string) net.Conn {
+	address := testrig.Must(url.Parse(page))
+	conn := testrig.Must(net.Dial("tcp", address.Host))
+	fmt.Fprint(conn, strings.Repeat("GET "+address.Path+" HTTP/1.1\r\nHost: localhost\r\n\r\n", 4))
+	return conn
 }

@@ -6,29 +6,32 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 )
 
-var binDir string
+// built returns the folder of the programs, and builds them the first time.
+var built func() string
 
 // RunWithPrograms is a TestMain for tests that run the built programs.
 func RunWithPrograms(m *testing.M, buildFlags ...string) {
-	binDir = Must(os.MkdirTemp("", "harvest-proxy-programs"))
-	build := exec.Command("go", append(append([]string{"build", "-o", binDir}, buildFlags...), "harvest-proxy/cmd/...")...)
-	code := 1
-	if out, err := build.CombinedOutput(); err != nil {
-		fmt.Fprintf(os.Stderr, "building the programs: %v\n%s", err, out)
-	} else {
-		code = m.Run()
-	}
-	_ = os.RemoveAll(binDir)
+	dir := Must(os.MkdirTemp("", "harvest-proxy-programs"))
+	built = sync.OnceValue(func() string {
+		if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", dir}, buildFlags, []string{"harvest-proxy/cmd/..."})...).CombinedOutput(); err != nil {
+			panic(fmt.Sprintf("building the programs: %v\n%s", err, out))
+		}
+		return dir
+	})
+	code := m.Run()
+	_ = os.RemoveAll(dir)
 	os.Exit(code)
 }
 
 // Program returns the path of one of the programs in cmd.
-func Program(name string) string { return filepath.Join(binDir, name) }
+func Program(name string) string { return filepath.Join(built(), name) }
 
 // AwaitLog waits until the process, which must keep running, has printed text.
 func (p *Process) AwaitLog(text string) {

@@ -1,0 +1,61 @@
+package proxy
+
+import (
+	"net/http"
+	"sync/atomic"
+
+	"harvest-proxy/internal/harvest"
+)
+
+// A lane is a way to Harvest with a certain HTTP/2 stream window.
+//
+// An answer moves at most one window per round trip, so a page needs a wide one.
+// But a caller that does not read costs a whole window of memory, and net/http
+// sets the window for a connection, not for a request. Each lane therefore has
+// its own connections, and only so many requests at a time get the wider ones.
+type lane struct {
+	window int
+	// room is how many requests the lane takes. The last lane takes any number.
+	room int64
+	// spaces holds the memory in which its long answers are relayed.
+	spaces *spacePool
+
+	transport http.RoundTripper
+	taken     atomic.Int64
+}
+
+// lanes are in order of preference.
+type lanes []*lane
+
+// newLanes returns lanes whose windows add up to 92 MiB for the 1,024 requests
+// that a pod admits. transport may be nil, for connections of their own.
+func newLanes(transport http.RoundTripper) lanes {
+	all := lanes{
+		// This is twice the size of a full page in gzip.
+		{window: 512 << 10, room: 96, spaces: largeSpaces},
+		{window: 128 << 10, room: 160, spaces: smallSpaces},
+		{window: 32 << 10, spaces: smallSpaces},
+	}
+	for _, l := range all {
+		if l.transport = transport; transport == nil {
+			own := harvest.NewTransport()
+			own.HTTP2.MaxReceiveBufferPerStream, l.transport = l.window, own
+		}
+	}
+	return all
+}
+
+// enter returns the widest lane that has room. leave must follow.
+func (all lanes) enter() *lane {
+	for _, l := range all[:len(all)-1] {
+		if l.taken.Add(1) <= l.room {
+			return l
+		}
+		l.leave()
+	}
+	last := all[len(all)-1]
+	last.taken.Add(1)
+	return last
+}
+
+func (l *lane) leave() { l.taken.Add(-1) }
