@@ -6,7 +6,7 @@ import (
 )
 
 // A window is one limit on one account, as far as this pod alone knows it. It
-// follows the same rules as lua/turn.lua. Pacer.mu guards all but limit and keys.
+// follows the same rules as lua/turn.lua. Pacer.mu guards all but limit, keys and batcher.
 type window struct {
 	limit Limit
 	// keys are the shared window's, in the order that turn.lua takes them.
@@ -16,7 +16,7 @@ type window struct {
 	freed       []time.Duration
 	queue       []*ticket
 	pausedUntil time.Time
-	// batcher has a lock of its own.
+
 	batcher batcher
 }
 

@@ -52,7 +52,7 @@ spec:
             failureThreshold: 6
           # With room for commands run through kubectl exec, a large import among them.
           resources:
-            requests: {cpu: 10m, memory: 32Mi}
+            requests: {cpu: 50m, memory: 32Mi}
             limits: {memory: 384Mi}
           securityContext:
             readOnlyRootFilesystem: true

@@ -44,7 +44,7 @@ template:
           failureThreshold: 6
         # See docs/performance.md for what these rest on.
         resources:
-          requests: {cpu: 10m, memory: 32Mi}
+          requests: {cpu: 50m, memory: 32Mi}
           limits: {memory: 256Mi}
         securityContext:
           runAsNonRoot: true
