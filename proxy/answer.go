@@ -50,7 +50,7 @@ func (a *answer) addEdit(e edit) {
 
 // endsWithConnection reports whether nothing in HTTP marks the end of the body.
 func (a *answer) endsWithConnection() bool {
-	return a.ContentLength < 0 && a.ProtoMajor == 1 && len(a.TransferEncoding) == 0 && a.Header.Get("Content-Encoding") == ""
+	return a.ContentLength < 0 && a.ProtoMajor == 1 && len(a.TransferEncoding) == 0
 }
 
 // close may be called on nil.
@@ -67,14 +67,15 @@ func (a *answer) open() (*answerBody, error) {
 		a.spaces = smallSpaces
 	}
 	body := &answerBody{source: a.Body, edits: a.edits, spaces: a.spaces}
-	switch encoding := strings.ToLower(strings.Join(a.Header["Content-Encoding"], ",")); {
+	encoding := strings.ToLower(strings.Join(a.Header["Content-Encoding"], ","))
+	switch isGzip := encoding == "gzip" || encoding == "x-gzip"; {
 	case encoding == "" || encoding == "identity":
 		return body, a.openPlain(body, short)
-	case encoding != "gzip" && encoding != "x-gzip":
+	case isGzip && a.acceptsGzip && len(a.edits) == 0:
+		return body, nil
+	case !a.bodiless && (!isGzip || a.StatusCode == http.StatusPartialContent):
 		// It could be neither searched for the token nor, perhaps, read by the caller.
 		return body, errUnasked
-	case a.acceptsGzip && len(a.edits) == 0:
-		return body, nil
 	}
 	// The caller is next door, so packing it again would only cost time.
 	delete(a.Header, "Content-Encoding")
@@ -82,7 +83,7 @@ func (a *answer) open() (*answerBody, error) {
 	if weakenValidators(a.Header); a.bodiless {
 		return body, nil
 	}
-	if err := body.unpacker.open(a.Body, a.ContentLength); errors.Is(err, io.EOF) {
+	if err := body.unpacker.open(a.Body, a.ContentLength); errors.Is(err, io.EOF) && !a.endsWithConnection() {
 		// The body was empty after all.
 		return body, nil
 	} else if err != nil {

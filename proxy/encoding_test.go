@@ -37,7 +37,7 @@ func TestCallerNeverGetsAnEncodingThatItDidNotAccept(t *testing.T) {
 		want           string
 	}{
 		{200, "gzip", gzipped("short"), "short"}, {200, "X-GZIP", gzipped(long), long}, {200, "gzip", gzipped("two ") + gzipped("members"), "two members"},
-		{200, "gzip", "", ""}, {304, "gzip", "", ""},
+		{200, "gzip", "", ""}, {304, "gzip", "", ""}, {204, "br", "", ""}, {206, "gzip", gzipped("part"), "upstream_unreachable"},
 		{200, "br", "packed", "upstream_unreachable"}, {200, "gzip, gzip", "packed", "upstream_unreachable"}, {200, "gzip", "not gzip at all", "upstream_unreachable"},
 	} {
 		for _, chunked := range []bool{false, true} {

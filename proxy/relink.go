@@ -34,7 +34,7 @@ func (s *relink) serve(r *request, p *progress) (*answer, error) {
 		scanner := &links.Scanner{
 			Rewrite: func(link string) string { return base.Rewrite(a.mask(link)) },
 			// Only the JSON can tell whether such a body has ended too soon.
-			MustClose: a.endsWithConnection(),
+			MustClose: a.endsWithConnection() && a.Header["Content-Encoding"] == nil,
 		}
 		a.addEdit(scanner.Edit)
 		a.mayResize = true

@@ -168,14 +168,15 @@ func TestAnswerCutShortNeverLooksWhole(t *testing.T) {
 	long := `{"notes":"` + strings.Repeat("n", 3*pieceSize)
 	packed, longPacked := gzipped(harvestPage), gzipped(strings.Repeat(" ", 100*pieceSize)+harvestPage)
 	for name, raw := range map[string]string{
-		"short":       "Content-Length: 900\r\n\r\n" + harvestPage,
-		"long":        "Content-Length: 900000\r\n\r\n" + long,
-		"chunked":     "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n",
-		"gzip":        "Content-Encoding: gzip\r\n\r\n" + packed[:len(packed)-4],
-		"long gzip":   "Content-Encoding: gzip\r\n\r\n" + longPacked[:len(longPacked)-4],
-		"short gzip":  "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n" + packed,
-		"no gzip yet": "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n",
-		"unframed":    "\r\n" + long,
+		"short":         "Content-Length: 900\r\n\r\n" + harvestPage,
+		"long":          "Content-Length: 900000\r\n\r\n" + long,
+		"chunked":       "Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n",
+		"gzip":          "Content-Encoding: gzip\r\n\r\n" + packed[:len(packed)-4],
+		"long gzip":     "Content-Encoding: gzip\r\n\r\n" + longPacked[:len(longPacked)-4],
+		"short gzip":    "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n" + packed,
+		"unframed gzip": "Content-Encoding: gzip\r\n\r\n",
+		"no gzip yet":   "Content-Encoding: gzip\r\nContent-Length: 900\r\n\r\n",
+		"unframed":      "\r\n" + long,
 	} {
 		r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 			conn, _, _ := http.NewResponseController(w).Hijack()
