@@ -17,7 +17,7 @@ import (
 const unreached = "1000000/1s"
 
 func (b *bench) cpu() {
-	upstream := b.upstream(2)
+	upstream := b.upstream()
 	subjects := []*subject{
 		b.caddy(upstream), b.ours("pacing off", upstream, "off"), b.ours("pacing on", upstream, unreached), b.nginx(upstream), b.bare(upstream),
 	}

@@ -96,7 +96,7 @@ func (b *bench) floods() {
 
 // outage times requests from the moment that Redis freezes.
 func (b *bench) outage() {
-	redis, environ := b.deployment("HARVEST_UPSTREAM_URL="+b.upstream(2).url, "PROXY_RATE_LIMIT="+unreached, "PROXY_CACHE_TTL=1ms")
+	redis, environ := b.deployment("HARVEST_UPSTREAM_URL="+b.upstream().url, "PROXY_RATE_LIMIT="+unreached, "PROXY_CACHE_TTL=1ms")
 	users, pod := b.connect(environ, "user", 2, lasting, madeUp), b.pod("", environ)
 	cached, uncached := pod.url+"/u/"+users[0]+entriesPath, pod.url+"/u/"+users[1]+entriesPath
 	before := b.latencies(b.round/4, cached).p99()

@@ -32,7 +32,7 @@ func (b *bench) latencies(length time.Duration, urls ...string) series {
 }
 
 func (b *bench) latency() {
-	upstream := b.upstream(2)
+	upstream := b.upstream()
 	subjects := []*subject{b.caddy(upstream), b.ours("pacing off", upstream, "off"), b.ours("pacing on", upstream, unreached)}
 	for _, s := range subjects {
 		b.latencies(b.round/4, s.url)
@@ -68,7 +68,7 @@ func (b *bench) refresh() {
 		time.Sleep(tokenCall)
 		next.ServeHTTP(w, r)
 	})
-	_, environ := b.deployment(append(harvest.Environ(), "HARVEST_UPSTREAM_URL="+b.upstream(2).url, "PROXY_RATE_LIMIT=off", "PROXY_SWEEP_INTERVAL=1h")...)
+	_, environ := b.deployment(append(harvest.Environ(), "HARVEST_UPSTREAM_URL="+b.upstream().url, "PROXY_RATE_LIMIT=off", "PROXY_SWEEP_INTERVAL=1h")...)
 	pod := b.pod("", environ)
 	var urls [2][]string
 	for i, names := range [][]string{b.connect(environ, "calm", users, lasting, issue), b.connect(environ, "busy", users, 0, issue)} {

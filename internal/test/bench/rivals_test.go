@@ -19,8 +19,9 @@ import (
 
 const entriesPath = "/v2/time_entries"
 
-// upstream serves a page of time entries, of 0.8 KB each, over plain HTTP to any request with a token.
-func (b *bench) upstream(records int) origin {
+// upstream serves a page of 2 KB over plain HTTP to any request with a token.
+func (b *bench) upstream() origin {
+	const records = 2
 	server := httptest.NewUnstartedServer(nil)
 	address := "http://" + server.Listener.Addr().String()
 	entry := strings.TrimSuffix(strings.Repeat(`{"id":636709355,"spent_date":"2027-01-04","hours":2.11,"notes":"Reviewed the plan, and wrote it up",`+
