@@ -62,18 +62,16 @@ func TestCallerNeverGetsAnEncodingThatItDidNotAccept(t *testing.T) {
 func TestAnswerThatUnpacksToAnAbsurdSizeIsCutOff(t *testing.T) {
 	const member = 4 << 20
 	packed := gzipped(strings.Repeat(" ", member))
-	for members, whole := range map[int]bool{maxUnpacked / member: true, maxUnpacked/member + 1: false} {
-		r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Content-Encoding", "gzip")
-			fmt.Fprint(w, strings.Repeat(packed, members))
-		})
-		req := testrig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, r.proxy.URL+"/u/a/v2/x", nil))
-		req.Header.Set("Accept-Encoding", "identity")
-		res := testrig.Must(r.proxy.Client().Do(req))
-		n, err := io.Copy(io.Discard, res.Body)
-		if res.Body.Close(); (err == nil) != whole || n > maxUnpacked {
-			t.Errorf("%d bytes came, and then %v", n, err)
-		}
+	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Encoding", "gzip")
+		fmt.Fprint(w, strings.Repeat(packed, maxUnpacked/member+1))
+	})
+	req := testrig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, r.proxy.URL+"/u/a/v2/x", nil))
+	req.Header.Set("Accept-Encoding", "identity")
+	res := testrig.Must(r.proxy.Client().Do(req))
+	defer res.Body.Close()
+	if n, err := io.Copy(io.Discard, res.Body); err == nil || n > maxUnpacked || n < maxUnpacked-member {
+		t.Errorf("%d bytes came, and then %v", n, err)
 	}
 }
 

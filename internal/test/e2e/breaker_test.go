@@ -49,6 +49,18 @@ func (f *fleet) awaitRefreshed(users []string) {
 	})
 }
 
+// awaitRefreshes waits for a long job. Only a stall fails it, since its length depends on the machine.
+func (f *fleet) awaitRefreshes(pods []*pod, n int) {
+	f.t.Helper()
+	for done := 0.0; done < float64(n); time.Sleep(200 * time.Millisecond) {
+		before := done
+		testrig.Eventually(f.t, "refreshes go on", func() bool {
+			done = sum(pods, `refreshes_total{result="success"`)
+			return done > before
+		})
+	}
+}
+
 func sum(pods []*pod, metric string) (total float64) {
 	for _, p := range pods {
 		total += p.metric(metric)
@@ -100,6 +112,7 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 			ended := time.Now()
 			testrig.Eventually(t, "refreshing resumes", func() bool { return sum(pods, `refreshes_total{result="success"`) > 10 })
 			took := time.Since(ended)
+			f.awaitRefreshes(pods, len(users)-12)
 			var refreshed, lost int
 			testrig.Eventually(t, "the other grants are refreshed", func() bool {
 				time.Sleep(500 * time.Millisecond)

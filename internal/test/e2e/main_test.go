@@ -15,7 +15,7 @@ import (
 
 func TestMain(m *testing.M) {
 	// The tests mostly wait, so more of them than there are cores can run at once.
-	if err := flag.Set("test.parallel", "8"); err != nil {
+	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)
 	}
 	var flags []string

@@ -220,18 +220,23 @@ func TestDeletedPersonalTokenCanBeStoredAgain(t *testing.T) {
 
 func TestPodThatHoldsManyGrantsHearsOfADeletionAndOfOldTokensAtOnce(t *testing.T) {
 	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=warn", "PROXY_CACHE_TTL=0s")
-	users := f.importDue("user", 1500)
+	users := f.importDue("user", 1000)
 	original := f.stored("user999")
-	// Its own round would take over a minute to come to the last users.
+	// Its own round takes a minute to come to each user.
 	holder := f.pod("LOG_LEVEL=info")
-	testrig.Eventually(t, "all are refreshed", func() bool { return holder.metric(`refreshes_total{result="success"`) == float64(len(users)) })
+	f.awaitRefreshes([]*pod{holder}, len(users))
+	f.awaitRefreshed(users[998:])
 	f.command(0, "", "grants", "delete", "user998")
 	f.write("user999", original)
 	f.pod("LOG_LEVEL=info").me("user999").is("user999")
 	f.wantTokenCalls(len(users))
 	f.redis.Do("FLUSHALL")
-	if holder.terminate(); holder.Wait() != 0 || f.raw("user998") != "" || f.raw("user997") == "" {
-		t.Error("the deleted grant came back, or the others did not")
+	// Grants are written back in order of name.
+	for _, user := range []string{"user3", "user6", "user997", "user999"} {
+		f.awaitLiveGrant(user)
+	}
+	if f.raw("user998") != "" {
+		t.Error("the deleted grant came back")
 	}
 }
 

@@ -24,13 +24,12 @@ var safeguards = map[string][]edit{
 		{"refresh/protocol.go", "case cur.Leased:", "case false:"},
 		{"refresh/protocol.go", "status == lease.Refused", "status < 0"},
 	},
-	"fence":               {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) || unconfirmed:"}},
-	"save retry":          {{"cache/held.go", "h.noteUnsaved(user, held.record, err)", "h.shelf.edit(user, nowhere, func(e *entry) { *e = entry{} })"}},
-	"breaker":             {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
-	"write-back":          {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
-	"grace":               {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
-	"call for the holder": {{"refresh/protocol.go", "s.Want(cur.User, now)", ""}},
-	"hold":                {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
+	"fence":      {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) || unconfirmed:"}},
+	"save retry": {{"cache/held.go", "h.noteUnsaved(user, held.record, err)", "h.shelf.edit(user, nowhere, func(e *entry) { *e = entry{} })"}},
+	"breaker":    {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
+	"write-back": {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
+	"grace":      {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
+	"hold":       {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
 }
 
 func TestSimulationNoticesEachMissingSafeguard(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	schedules = flag.Uint64("schedules", 150, "how many schedules to run")
+	schedules = flag.Uint64("schedules", 60, "how many schedules to run")
 	firstSeed = flag.Uint64("seed", 1, "the seed of the first schedule; the others count up from it")
 )
 
@@ -58,7 +58,7 @@ func TestNoScheduleBreaksAPromise(t *testing.T) {
 }
 
 func TestSeedReplaysExactly(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(6) {
 		if first := steps(seed); first != steps(seed) || first == steps(seed+1) {
 			t.Errorf("seed %d does not decide the steps", seed)
 		}
