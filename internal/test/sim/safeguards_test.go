@@ -29,7 +29,7 @@ var safeguards = map[string][]edit{
 	"breaker":    {{"fleet/breaker.go", "b.Doubts, b.DoubtAt, b.Answered, b.Streak = b.Doubts+1, now, false, 0", ""}},
 	"write-back": {{"records/update.go", "case grant.Later(held, &cur.Record):", "case grant.Later(held, &cur.Record) && unconfirmed:"}},
 	"grace":      {{"refresh/protocol.go", "return w.watched > grace", "return true"}},
-	"hold":       {{"fleet/board.go", "s.HoldUntil = now.Add(hold)", ""}},
+	"hold":       {{"fleet/state.go", "s.HoldUntil = now.Add(hold)", ""}},
 }
 
 func TestSimulationNoticesEachMissingSafeguard(t *testing.T) {
