@@ -3,6 +3,7 @@ package sim
 import (
 	"time"
 
+	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/test/testrig"
@@ -109,6 +110,9 @@ func (j *judge) noteRollback() {
 	}
 	j.takeStock("Redis has lost the only copy")
 }
+
+// noteStart follows the start of a pod, which knows of lost writes only once another pod has noticed them.
+func (j *judge) noteStart() { j.blind = j.blind || j.now-j.rolledBack < fleet.Tick }
 
 // noteTrouble follows any other fault of Redis or of a pod.
 func (j *judge) noteTrouble() { j.blind = j.blind || j.now-j.rolledBack < 10*time.Second }

@@ -43,6 +43,7 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 // startPod starts a pod that sweeps, and that is asked for the first users' tokens.
 func (w *world) startPod() {
 	w.started++
+	w.judge.noteStart()
 	p := &pod{process: &process{loop: w.loop}, name: "pod" + strconv.Itoa(w.started)}
 	if w.chance(0.2) {
 		p.skew = pick(w.loop, time.Hour, -time.Hour)
