@@ -56,8 +56,8 @@ type Parts struct {
 	board     *fleet.Board
 	roundSize int
 	watching  atomic.Bool
-	// open ends when Close begins.
-	open          context.Context
+	// alive ends when Close returns.
+	alive         context.Context
 	shut, abandon context.CancelFunc
 }
 
@@ -74,7 +74,7 @@ func New(cfg Config) (*Parts, error) {
 	}
 	alive, abandon := context.WithCancel(context.Background())
 	open, shut := context.WithCancel(alive)
-	p.open, p.shut, p.abandon, p.roundSize = open, shut, abandon, cfg.RoundSize
+	p.alive, p.shut, p.abandon, p.roundSize = alive, shut, abandon, cfg.RoundSize
 	refreshing := refresh.Config{
 		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
@@ -118,11 +118,11 @@ func (p *Parts) watcher() *upkeep.Watcher {
 }
 
 // Upkeep runs the sweep and the repair scan until ctx ends. It also starts the
-// watch, which goes on until Close: a pod that is draining still holds its grants.
+// watch, which goes on until Close returns: a pod that is draining still holds its grants.
 func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
 	s := p.Tools.Sched
 	if !p.watching.Swap(true) {
-		s.Go(func() { p.watcher().Run(p.open, min(interval, fleet.Tick)) })
+		s.Go(func() { p.watcher().Run(p.alive, min(interval, fleet.Tick)) })
 	}
 	var jobs sched.Group
 	jobs.Go(s, func() { (&upkeep.Repairer{Tools: p.Tools, Leases: p.db, Interval: interval}).Run(ctx) })

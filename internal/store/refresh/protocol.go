@@ -92,8 +92,8 @@ func (w *watch) over(cur *records.Stored, pause time.Duration) bool {
 
 // callHolder makes sure that a pod that holds later tokens than cur notices in time.
 func (p *protocol) callHolder(cur *records.Stored) (called bool) {
-	// The holder of an unfinished refresh keeps trying to save anyway.
-	if cur.Outdated && p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
+	// The write also shows that Redis would take the holder's, so the grace does not begin before that.
+	if p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
 		s.Want(cur.User, now)
 		return true
 	}) != nil {

@@ -120,7 +120,7 @@ func (rf *Refresher) Start(user string) {
 func (rf *Refresher) Probe() {
 	recent := rf.cfg.Board.Recent()
 	user, due := recent.Breaker.ProbeDue(rf.cfg.Records.Now())
-	if !due || !rf.HasClient() || rf.protocol.draining.Load() || rf.probing.Swap(true) {
+	if !due || !rf.HasClient() || rf.cfg.Open.Err() != nil || rf.protocol.draining.Load() || rf.probing.Swap(true) {
 		return
 	}
 	rf.running.Go(rf.cfg.Sched, func() {
