@@ -103,14 +103,14 @@ func entriesPage(origin string, records int) []byte {
 		}
 	}
 	user, client, project, task := some(25, named("")), some(12, named(`,"currency":"USD"`)), some(30, named(`,"code":null`)), some(10, named(""))
-	userAssignment, taskAssignment := some(300, assignment(`"is_project_manager":false`)), some(200, assignment(`"billable":true`))
+	userAssignment, taskAssignment := some(600, assignment(`"is_project_manager":false`)), some(400, assignment(`"billable":true`))
 
 	page := []byte(`{"time_entries":[`)
 	for i := range records {
 		if i > 0 {
 			page = append(page, ',')
 		}
-		hours, notes := float64(1+dice.IntN(800))/100, fmt.Sprintf("#%d %s", dice.IntN(1e5), phrase(1+dice.IntN(9)))
+		hours, notes := float64(1+dice.IntN(800))/100, fmt.Sprintf("#%d %s %x%x", dice.IntN(1e5), phrase(1+dice.IntN(9)), dice.Uint64(), dice.Uint32())
 		if dice.IntN(10) == 0 {
 			notes += "\n[ticket] \"" + phrase(2) + `"`
 		}
