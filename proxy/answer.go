@@ -64,7 +64,7 @@ func (a *answer) close() {
 func (a *answer) open() (*answerBody, error) {
 	short := 0 <= a.ContentLength && a.ContentLength <= pieceSize
 	if short {
-		a.spaces = smallSpaces
+		a.spaces = shortSpaces
 	}
 	body := &answerBody{source: a.Body, edits: a.edits, spaces: a.spaces}
 	encoding := strings.ToLower(strings.Join(a.Header["Content-Encoding"], ","))
@@ -83,7 +83,7 @@ func (a *answer) open() (*answerBody, error) {
 	if weakenValidators(a.Header); a.bodiless {
 		return body, nil
 	}
-	if err := body.unpacker.open(a.Body, a.ContentLength); errors.Is(err, io.EOF) && !a.endsWithConnection() {
+	if err := body.unpacker.open(a.Body, a.ContentLength, a.spaces.gzipReaders); errors.Is(err, io.EOF) && !a.endsWithConnection() {
 		// The body was empty after all.
 		return body, nil
 	} else if err != nil {

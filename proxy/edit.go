@@ -10,7 +10,7 @@ import (
 // becomes, or returns the piece itself. It may hold some of it back until the last one.
 type edit func(out, piece []byte, last bool) ([]byte, error)
 
-// pieceSize is that of a small space.
+// pieceSize is that of all but a large space.
 const pieceSize = 16 << 10
 
 // A space is the memory in which one answer's body is read and edited.
@@ -20,12 +20,20 @@ type space struct {
 	edited [2][]byte
 }
 
+// A spacePool has the memory for one kind of answer.
 type spacePool struct {
-	size int
-	free sync.Pool
+	size        int
+	gzipReaders *sync.Pool
+	free        sync.Pool
 }
 
-var smallSpaces, largeSpaces = &spacePool{size: pieceSize}, &spacePool{size: 8 * pieceSize}
+var (
+	// A short answer is soon gone, and only a few long ones at a time get a large space.
+	shortSpaces = &spacePool{size: pieceSize, gzipReaders: &fastGzipReaders}
+	largeSpaces = &spacePool{size: 8 * pieceSize, gzipReaders: &fastGzipReaders}
+	// Any number of callers can leave an answer in one of these unread.
+	leanSpaces = &spacePool{size: pieceSize, gzipReaders: &leanGzipReaders}
+)
 
 func (p *spacePool) get() *space {
 	if s, ok := p.free.Get().(*space); ok {

@@ -33,8 +33,8 @@ func newLanes(transport http.RoundTripper) lanes {
 	all := lanes{
 		// This is twice the size of a full page in gzip.
 		{window: 512 << 10, room: 96, spaces: largeSpaces},
-		{window: 128 << 10, room: 160, spaces: smallSpaces},
-		{window: 32 << 10, spaces: smallSpaces},
+		{window: 128 << 10, room: 160, spaces: leanSpaces},
+		{window: 32 << 10, spaces: leanSpaces},
 	}
 	for _, l := range all {
 		if l.transport = transport; transport == nil {

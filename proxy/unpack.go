@@ -2,11 +2,12 @@ package proxy
 
 import (
 	"bufio"
+	"compress/gzip"
 	"errors"
 	"io"
 	"sync"
 
-	"github.com/klauspost/compress/gzip"
+	fastgzip "github.com/klauspost/compress/gzip"
 )
 
 // maxUnpacked is over a hundred of Harvest's largest pages.
@@ -20,20 +21,29 @@ var errAbsurd = errUnreachable.Because(errors.New("the answer unpacks to over 25
 // An unpacker reads a body that is in gzip.
 type unpacker struct {
 	packed   *bufio.Reader
-	unpacked *gzip.Reader
-	left     int
+	unpacked gzipReader
+	// readers is where unpacked came from.
+	readers *sync.Pool
+	left    int
 	// short means that all of the body has arrived.
 	short bool
 }
 
-// To make either reader costs more than to unpack a small answer.
+type gzipReader interface {
+	io.Reader
+	Reset(io.Reader) error
+}
+
+// To make a reader costs more than to unpack a small answer.
 var (
 	packedReaders = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, packedSize) }}
-	gzipReaders   = sync.Pool{New: func() any { return new(gzip.Reader) }}
+	// The fast reader takes twice the memory of the standard library's.
+	fastGzipReaders = sync.Pool{New: func() any { return new(fastgzip.Reader) }}
+	leanGzipReaders = sync.Pool{New: func() any { return new(gzip.Reader) }}
 )
 
 // open starts on a body of the given length, which may be -1. Whatever it returns, release must follow.
-func (u *unpacker) open(body io.Reader, length int64) error {
+func (u *unpacker) open(body io.Reader, length int64, readers *sync.Pool) error {
 	u.packed, u.left, u.short = packedReaders.Get().(*bufio.Reader), maxUnpacked, 0 <= length && length < packedSize
 	u.packed.Reset(body)
 	// A gzip reader is large, so it is not taken until it has work.
@@ -45,13 +55,13 @@ func (u *unpacker) open(body io.Reader, length int64) error {
 	if arrived, err := u.packed.Peek(wanted); len(arrived) == 0 || err != nil && !errors.Is(err, io.EOF) {
 		return err
 	}
-	u.unpacked = gzipReaders.Get().(*gzip.Reader)
+	u.unpacked, u.readers = readers.Get().(gzipReader), readers
 	return u.unpacked.Reset(u.packed)
 }
 
 func (u *unpacker) release() {
 	if u.unpacked != nil {
-		gzipReaders.Put(u.unpacked)
+		u.readers.Put(u.unpacked)
 	}
 	if u.packed != nil {
 		u.packed.Reset(nil)
