@@ -1,20 +1,21 @@
 package pacing
 
 import (
-	_ "embed"
 	"sync"
-
-	"github.com/redis/go-redis/v9"
+	"time"
 )
 
-var (
-	//go:embed lua/take.lua
-	takeSource string
-	takeScript = redis.NewScript(takeSource)
-)
+// A question asks for a ticket's turn.
+type question struct {
+	*ticket
+	patience time.Duration
+}
 
-// A batcher takes one window's free slots for new tickets. The tickets that
-// arrive while a call to Redis is under way share the next call.
+// An oracle answers questions, in one round trip, with each one's wait in microseconds.
+type oracle func([]question) ([]int64, error)
+
+// A batcher keeps to one call to Redis at a time. The questions that arrive
+// while a call is under way share the next.
 type batcher struct {
 	mu   sync.Mutex
 	busy bool
@@ -23,54 +24,55 @@ type batcher struct {
 }
 
 type batch struct {
-	// args are those of take.lua, as go-redis takes them.
-	args []any
-	// done is closed once taken and err are set.
+	questions []question
+	// done is closed once waits or err is set.
 	done  chan struct{}
-	taken int
+	waits []int64
 	err   error
 }
 
-// join makes the ticket part of the next batch, and reports whether it got a slot.
-// If no call is under way it only reports that it is first, and leave must follow.
-func (b *batcher) join(w *window, ticket uint64) (first, taken bool, err error) {
-	b.mu.Lock()
-	if !b.busy {
-		b.busy = true
-		b.mu.Unlock()
-		return true, false, nil
+// ask returns q's wait.
+func (b *batcher) ask(q question, call oracle) (time.Duration, error) {
+	joined, place := b.join(q)
+	if joined == nil {
+		joined = &batch{}
+		joined.waits, joined.err = call([]question{q})
+		if next := b.take(); next != nil {
+			go b.send(next, call, joined.err)
+		}
+	} else {
+		<-joined.done
 	}
-	if b.next == nil {
-		b.next = &batch{args: append(make([]any, 0, 32), w.limit.Count, w.limit.hold().Microseconds()), done: make(chan struct{})}
+	if joined.err != nil {
+		return 0, joined.err
 	}
-	joined := b.next
-	place := len(joined.args) - 2
-	joined.args = append(joined.args, ticket)
-	b.mu.Unlock()
-	<-joined.done
-	return false, place < joined.taken, joined.err
+	return time.Duration(joined.waits[place]) * time.Microsecond, nil
 }
 
-// leave follows the first ticket's own call, and sends the batches that wait. One
-// that has waited through a failure shares it, and so waits only once.
-func (b *batcher) leave(client redis.Scripter, w *window, failure error) {
-	next := b.take()
-	if next == nil {
-		return
+// join adds q to the next batch. If no call is under way it returns nil, and the call is q's to make.
+func (b *batcher) join(q question) (joined *batch, place int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if !b.busy {
+		b.busy = true
+		return nil, 0
 	}
-	go func() {
-		for ; next != nil; next = b.take() {
-			if next.err = failure; failure == nil {
-				ctx, cancel := bounded()
-				next.taken, next.err = takeScript.Run(ctx, client, w.keys[:], next.args...).Int()
-				cancel()
-				failure = next.err
-			} else {
-				failure = nil
-			}
-			close(next.done)
+	if b.next == nil {
+		b.next = &batch{questions: make([]question, 0, 16), done: make(chan struct{})}
+	}
+	b.next.questions = append(b.next.questions, q)
+	return b.next, len(b.next.questions) - 1
+}
+
+// send sends batches until none waits. One that has waited through a failure shares it, and so waits only once.
+func (b *batcher) send(next *batch, call oracle, failure error) {
+	for ; next != nil; next = b.take() {
+		if next.err, failure = failure, nil; next.err == nil {
+			next.waits, next.err = call(next.questions)
+			failure = next.err
 		}
-	}()
+		close(next.done)
+	}
 }
 
 // take returns the next batch, or else leaves the batcher idle.

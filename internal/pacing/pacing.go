@@ -7,8 +7,8 @@ import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
+	"strconv"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -52,38 +52,31 @@ type Config struct {
 
 // A Pacer hands out slots. It is safe for concurrent use.
 type Pacer struct {
-	cfg Config
-	// outage is nil while Redis answers.
-	outage atomic.Pointer[outage]
+	cfg    Config
+	shared *shared
 
 	mu       sync.Mutex
 	accounts *simplelru.LRU[string, *account]
 }
 
-// An account is what this pod knows of one account's windows. Pacer.mu guards it.
-type account struct {
-	// all and reports are nil when their limit is off.
-	all, reports *window
-	waiting      int
-}
-
 // A ticket is one request for a slot.
 type ticket struct {
-	id uint64
+	// name is what Redis knows it by.
+	name string
 	// arrived sets its place in the queue.
 	arrived time.Time
-	// windows must all have a slot for it. It queues for the next only once the
-	// one before has, so that a report does not hold up other calls.
-	windows []*window
-	// queued means that it has had to wait.
-	queued bool
+	course  *course
+}
+
+func newTicket(c *course, arrived time.Time) *ticket {
+	return &ticket{strconv.FormatUint(rand.Uint64(), 36), arrived, c}
 }
 
 // New returns a Pacer. It makes no call to Redis.
 func New(cfg Config) *Pacer {
 	// Only a size below one is an error.
 	accounts, _ := simplelru.NewLRU[string, *account](maxAccounts, nil)
-	return &Pacer{cfg: cfg, accounts: accounts}
+	return &Pacer{cfg: cfg, shared: &shared{redis: cfg.Redis, errors: cfg.Metrics.StoreErrors, log: cfg.Log}, accounts: accounts}
 }
 
 // Wait returns once a request may be sent, with how long it has queued. before
@@ -92,23 +85,22 @@ func (p *Pacer) Wait(ctx context.Context, name string, report bool, before time.
 	if p.cfg.All.Count == 0 && (!report || p.cfg.Reports.Count == 0) {
 		return 0, nil
 	}
-	a, began := p.account(name), time.Now()
-	t := &ticket{id: rand.Uint64(), arrived: began.Add(-before), windows: a.windows(report)}
+	began := time.Now()
+	t := newTicket(p.account(name).course(report), began.Add(-before))
 	wait, err := p.turn(t, p.cfg.MaxWait-before)
 	if wait == 0 || err != nil {
 		return 0, err
 	}
-	if err = p.queue(ctx, a, t, wait); err != nil {
+	if err = p.queue(ctx, t, wait); err != nil {
 		// Those behind it move up.
 		_, _ = p.turn(t, leaving)
 	}
 	return time.Since(began), err
 }
 
-func (p *Pacer) queue(ctx context.Context, a *account, t *ticket, wait time.Duration) (err error) {
-	t.queued = true
-	defer p.countWaiting(a, -1)
-	if p.countWaiting(a, +1) > maxWaiting {
+func (p *Pacer) queue(ctx context.Context, t *ticket, wait time.Duration) (err error) {
+	defer t.course.account.countWaiting(-1)
+	if t.course.account.countWaiting(+1) > maxWaiting {
 		return errQueueFull
 	}
 	for wait > 0 && err == nil {
@@ -131,25 +123,12 @@ func (p *Pacer) turn(t *ticket, patience time.Duration) (time.Duration, error) {
 	if patience != leaving {
 		patience = max(patience, 0)
 	}
-	wait, shared := p.sharedTurn(t, patience)
-
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	now, reached := time.Now(), 0
-	if !shared {
-		for _, w := range t.windows {
-			if wait == 0 {
-				reached++
-			}
-			wait = max(wait, w.wait(w.ahead(t), now))
-		}
-	}
-	for i, w := range t.windows {
-		w.place(t, i < reached && 0 < wait && wait <= patience)
-		// A slot from Redis is noted too, for the pod to go by should Redis fail.
-		if wait == 0 && patience != leaving {
-			w.take(now)
-		}
+	q := question{t, patience}
+	wait, ok := p.shared.turn(q)
+	if ok {
+		t.course.note(q, wait)
+	} else {
+		wait = t.course.turnAlone(q)
 	}
 	if wait > patience {
 		return 0, rateLimited(wait)
@@ -160,18 +139,12 @@ func (p *Pacer) turn(t *ticket, patience time.Duration) (time.Duration, error) {
 // Pause stops every pod's requests for the account, or only its reports, for d.
 // It does nothing, and reports false, if that limit is off.
 func (p *Pacer) Pause(name string, report bool, d time.Duration) bool {
-	a := p.account(name)
-	w := a.all
-	if report {
-		w = a.reports
-	}
-	if w == nil {
+	c := p.account(name).course(report)
+	if c.own == nil {
 		return false
 	}
-	p.mu.Lock()
-	w.pause(time.Now().Add(d))
-	p.mu.Unlock()
-	p.sharedPause(w, d)
+	c.pause(d)
+	p.shared.pause(c, d)
 	return true
 }
 
@@ -181,26 +154,8 @@ func (p *Pacer) account(name string) *account {
 	a, known := p.accounts.Get(name)
 	if !known {
 		// The braces are a Cluster hash tag: one script touches both windows.
-		prefix := p.cfg.KeyPrefix + "rate:{" + name + "}:"
-		a = &account{all: newWindow(p.cfg.All, prefix+"all:"), reports: newWindow(p.cfg.Reports, prefix+"reports:")}
+		a = newAccount(p.cfg.KeyPrefix+"rate:{"+name+"}:", p.cfg.All, p.cfg.Reports)
 		p.accounts.Add(name, a)
 	}
 	return a
-}
-
-func (a *account) windows(report bool) (windows []*window) {
-	if report && a.reports != nil {
-		windows = append(windows, a.reports)
-	}
-	if a.all != nil {
-		windows = append(windows, a.all)
-	}
-	return windows
-}
-
-func (p *Pacer) countWaiting(a *account, change int) int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	a.waiting += change
-	return a.waiting
 }

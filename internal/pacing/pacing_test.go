@@ -27,12 +27,12 @@ func newPacer(client redis.UniversalClient, all, reports Limit, maxWait time.Dur
 func alone(all, reports Limit, maxWait time.Duration) *Pacer {
 	p, o := newPacer(nil, all, reports, maxWait), &outage{}
 	o.probing.Store(true)
-	p.outage.Store(o)
+	p.shared.outage.Store(o)
 	return p
 }
 
 func (p *Pacer) ticket(report bool) *ticket {
-	return &ticket{id: rand.Uint64(), arrived: time.Now(), windows: p.account("a").windows(report)}
+	return newTicket(p.account("a").course(report), time.Now())
 }
 
 func retryAfter(err error) time.Duration {
@@ -116,7 +116,7 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 				patience = []time.Duration{patience, leaving}[dice.IntN(2)]
 			}
 			// The first pod forgets what it has seen, so that its answer is Redis's alone.
-			for _, w := range pacers[0].account("a").windows(true) {
+			for _, w := range pacers[0].account("a").reports.windows {
 				w.freed, w.pausedUntil = nil, time.Time{}
 			}
 			shared, sharedErr := pacers[0].turn(tickets[0], patience)
@@ -128,7 +128,7 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 				waiting = append(waiting, tickets)
 			}
 		}
-		if pacers[0].outage.Load() != nil {
+		if pacers[0].shared.outage.Load() != nil {
 			t.Fatal("the script failed")
 		}
 	}
@@ -136,11 +136,11 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 
 func TestWhatAPodDidAloneStillCountsWhenRedisIsBack(t *testing.T) {
 	p := alone(Limit{1, time.Hour}, daily, time.Minute)
-	p.cfg.Redis = testrig.AnyRedis(t).Client
+	p.shared.redis = testrig.AnyRedis(t).Client
 	testrig.Must(p.Wait(t.Context(), "used", false, 0))
 	p.Pause("paused", false, 2*time.Hour)
 	p.Pause("paused", true, time.Second)
-	p.outage.Store(nil)
+	p.shared.outage.Store(nil)
 	for name, want := range map[string]time.Duration{"used": time.Hour, "paused": 2 * time.Hour} {
 		if waited, err := p.Wait(t.Context(), name, true, 0); waited != 0 || retryAfter(err).Round(time.Hour) != want {
 			t.Errorf("%s: got %v after %v", name, retryAfter(err), waited)
@@ -234,7 +234,7 @@ func TestOneAccountsQueueIsBoundedAndEmptiesWhenCallersHangUp(t *testing.T) {
 		}
 		hangUp()
 		synctest.Wait()
-		if w := p.account("a").all; len(w.queue)+len(w.freed) > 0 {
+		if w := p.account("a").calls.own; len(w.queue)+len(w.freed) > 0 {
 			t.Errorf("%d still queue, and %d took a slot", len(w.queue), len(w.freed))
 		}
 	})

@@ -6,18 +6,16 @@ import (
 )
 
 // A window is one limit on one account, as far as this pod alone knows it. It
-// follows the same rules as lua/turn.lua. Pacer.mu guards all but limit, keys and batcher.
+// follows the same rules as lua/turn.lua. Its account's lock guards all but limit and keys.
 type window struct {
 	limit Limit
 	// keys are the shared window's, in the order that turn.lua takes them.
-	keys [4]string
+	keys []string
 
 	// freed holds when each taken slot is free again, counted from epoch, soonest first.
 	freed       []time.Duration
 	queue       []*ticket
 	pausedUntil time.Time
-
-	batcher batcher
 }
 
 // epoch lets a slot take 8 bytes, and still follow the monotonic clock.
@@ -28,7 +26,7 @@ func newWindow(limit Limit, keyPrefix string) *window {
 	if limit.Count == 0 {
 		return nil
 	}
-	return &window{limit: limit, keys: [...]string{keyPrefix + "pause", keyPrefix + "slots", keyPrefix + "queue", keyPrefix + "seen"}}
+	return &window{limit: limit, keys: []string{keyPrefix + "pause", keyPrefix + "slots", keyPrefix + "queue", keyPrefix + "seen"}}
 }
 
 // wait returns the time until a ticket's turn, if all who are ahead of it take theirs.
@@ -48,12 +46,14 @@ func (w *window) ahead(t *ticket) int {
 	return len(w.queue)
 }
 
-// place puts t in the queue, or takes it out.
-func (w *window) place(t *ticket, queued bool) {
-	i := w.ahead(t)
-	if present := i < len(w.queue) && w.queue[i] == t; queued && !present {
+func (w *window) join(t *ticket) {
+	if i := w.ahead(t); i == len(w.queue) || w.queue[i] != t {
 		w.queue = slices.Insert(w.queue, i, t)
-	} else if present && !queued {
+	}
+}
+
+func (w *window) leave(t *ticket) {
+	if i := slices.Index(w.queue, t); i >= 0 {
 		w.queue = slices.Delete(w.queue, i, i+1)
 	}
 }
@@ -66,11 +66,5 @@ func (w *window) take(now time.Time) {
 func (w *window) release(now time.Time) {
 	for len(w.freed) > 0 && w.freed[0] <= now.Sub(epoch) {
 		w.freed = w.freed[1:]
-	}
-}
-
-func (w *window) pause(until time.Time) {
-	if until.After(w.pausedUntil) {
-		w.pausedUntil = until
 	}
 }
