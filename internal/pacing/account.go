@@ -10,8 +10,9 @@ type account struct {
 	calls, reports course
 
 	// mu guards the windows' state, and waiting.
-	mu      sync.Mutex
-	waiting int
+	mu sync.Mutex
+	// waiting counts each caller's requests that wait in this pod.
+	waiting map[string]int
 }
 
 // A course is the windows that must all have a slot for one kind of request. A ticket
@@ -27,7 +28,7 @@ type course struct {
 }
 
 func newAccount(keyPrefix string, all, reports Limit) *account {
-	a := &account{}
+	a := &account{waiting: map[string]int{}}
 	a.calls.account, a.reports.account = a, a
 	a.calls.own, a.reports.own = newWindow(all, keyPrefix+"all:"), newWindow(reports, keyPrefix+"reports:")
 	a.calls.add(a.calls.own)
@@ -43,11 +44,27 @@ func (a *account) course(report bool) *course {
 	return &a.calls
 }
 
-func (a *account) countWaiting(change int) int {
+// startWaiting reports whether there is room for the caller to wait. If so, stopWaiting must follow.
+func (a *account) startWaiting(caller string) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.waiting += change
-	return a.waiting
+	all := 0
+	for _, n := range a.waiting {
+		all += n
+	}
+	if all >= maxWaiting && a.waiting[caller] >= alwaysWaiting {
+		return false
+	}
+	a.waiting[caller]++
+	return true
+}
+
+func (a *account) stopWaiting(caller string) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.waiting[caller]--; a.waiting[caller] == 0 {
+		delete(a.waiting, caller)
+	}
 }
 
 func (c *course) add(w *window) {
@@ -60,9 +77,9 @@ func (c *course) add(w *window) {
 func (c *course) turnAlone(q question) (wait time.Duration) {
 	c.account.mu.Lock()
 	defer c.account.mu.Unlock()
-	now, own := time.Now(), make([]time.Duration, len(c.windows))
+	now, own := time.Since(epoch), make([]time.Duration, len(c.windows))
 	for i, w := range c.windows {
-		own[i] = w.wait(w.ahead(q.ticket), now)
+		own[i] = w.turn(q.ticket, now)
 		wait = max(wait, own[i])
 	}
 	reached := true
@@ -73,7 +90,7 @@ func (c *course) turnAlone(q question) (wait time.Duration) {
 			w.leave(q.ticket)
 		}
 		if reached = reached && own[i] == 0; wait == 0 && q.patience != leaving {
-			w.take(now)
+			w.take(q.ticket, now)
 		}
 	}
 	return wait
@@ -85,7 +102,7 @@ func (c *course) note(q question, wait time.Duration) {
 	defer c.account.mu.Unlock()
 	for _, w := range c.windows {
 		if w.leave(q.ticket); wait == 0 && q.patience != leaving {
-			w.take(time.Now())
+			w.take(q.ticket, time.Since(epoch))
 		}
 	}
 }
@@ -94,9 +111,7 @@ func (c *course) note(q question, wait time.Duration) {
 func (c *course) pause(d time.Duration) {
 	c.account.mu.Lock()
 	defer c.account.mu.Unlock()
-	if until := time.Now().Add(d); until.After(c.own.pausedUntil) {
-		c.own.pausedUntil = until
-	}
+	c.own.pausedUntil = max(c.own.pausedUntil, time.Since(epoch)+d)
 }
 
 // arguments are those of turn.lua.
@@ -105,7 +120,7 @@ func (c *course) arguments(questions []question) []any {
 	c.account.mu.Lock()
 	for _, w := range c.windows {
 		// Redis knows nothing of the slots and pauses that the pod took during an outage.
-		args = append(args, w.limit.Count, w.limit.hold().Microseconds(), w.wait(0, now).Microseconds())
+		args = append(args, w.limit.Count, w.limit.hold().Microseconds(), w.wait(0, now.Sub(epoch)).Microseconds())
 	}
 	c.account.mu.Unlock()
 	for _, q := range questions {

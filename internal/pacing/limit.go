@@ -31,3 +31,14 @@ func (l *Limit) UnmarshalText(text []byte) error {
 // hold is how long a slot stays taken. Harvest counts a request when it arrives,
 // and one may be longer on its way than the one that takes its slot next.
 func (l Limit) hold() time.Duration { return l.Period + l.Period*3/100 }
+
+// evenGap is the time between slots that are spread evenly.
+func (l Limit) evenGap() time.Duration {
+	return max(time.Microsecond, l.hold()/time.Duration(l.Count))
+}
+
+// burst is how many slots may go at once while a window has several callers.
+func (l Limit) burst() int { return (l.Count + 2) / 3 }
+
+// longestGap is the time between the slots that a burst has left.
+func (l Limit) longestGap() time.Duration { return l.hold()/time.Duration(l.Count-l.burst()+1) + 1 }

@@ -1,6 +1,6 @@
-// Package pacing keeps a fleet's requests within Harvest's rate limits. Each
-// account has a sliding window of slots, and a queue for them, in Redis. While
-// Redis is down, each pod goes by a window of its own.
+// Package pacing keeps a fleet's requests within Harvest's rate limits, and gives
+// callers equal shares. Each account has a sliding window of slots, and a queue
+// for them, in Redis. While Redis is down, each pod goes by a window of its own.
 package pacing
 
 import (
@@ -14,6 +14,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/metrics"
 )
@@ -21,6 +22,8 @@ import (
 const (
 	// maxWaiting keeps one account from taking up all the requests that a pod admits.
 	maxWaiting = 512
+	// alwaysWaiting is the room that a caller has even when others have taken all of that.
+	alwaysWaiting = 4
 	// maxAccounts bounds the accounts whose windows a pod remembers.
 	maxAccounts = 4096
 	// lookEvery is how often a waiting request asks again: those ahead of it may
@@ -62,14 +65,16 @@ type Pacer struct {
 // A ticket is one request for a slot.
 type ticket struct {
 	// name is what Redis knows it by.
-	name string
-	// arrived sets its place in the queue.
+	name   string
+	caller string
+	// arrived sets its place among its caller's tickets.
 	arrived time.Time
 	course  *course
 }
 
-func newTicket(c *course, arrived time.Time) *ticket {
-	return &ticket{strconv.FormatUint(rand.Uint64(), 36), arrived, c}
+func newTicket(c *course, caller string, arrived time.Time) *ticket {
+	var id [13]byte
+	return &ticket{string(strconv.AppendUint(id[:0], rand.Uint64(), 36)) + " " + caller, caller, arrived, c}
 }
 
 // New returns a Pacer. It makes no call to Redis.
@@ -80,13 +85,13 @@ func New(cfg Config) *Pacer {
 }
 
 // Wait returns once a request may be sent, with how long it has queued. before
-// is how long it queued for earlier sendings.
+// is how long it queued for earlier sendings. ctx names the caller.
 func (p *Pacer) Wait(ctx context.Context, name string, report bool, before time.Duration) (time.Duration, error) {
 	if p.cfg.All.Count == 0 && (!report || p.cfg.Reports.Count == 0) {
 		return 0, nil
 	}
 	began := time.Now()
-	t := newTicket(p.account(name).course(report), began.Add(-before))
+	t := newTicket(p.account(name).course(report), caller.Of(ctx), began.Add(-before))
 	wait, err := p.turn(t, p.cfg.MaxWait-before)
 	if wait == 0 || err != nil {
 		return 0, err
@@ -99,19 +104,24 @@ func (p *Pacer) Wait(ctx context.Context, name string, report bool, before time.
 }
 
 func (p *Pacer) queue(ctx context.Context, t *ticket, wait time.Duration) (err error) {
-	defer t.course.account.countWaiting(-1)
-	if t.course.account.countWaiting(+1) > maxWaiting {
+	if !t.course.account.startWaiting(t.caller) {
 		return errQueueFull
 	}
+	defer t.course.account.stopWaiting(t.caller)
 	for wait > 0 && err == nil {
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(min(wait, lookEvery)):
+		case <-time.After(min(wait, untilLook())):
 		}
 		wait, err = p.turn(t, p.cfg.MaxWait-time.Since(t.arrived))
 	}
 	return err
+}
+
+// untilLook returns the time until all the pod's tickets ask again. By asking together, they share a call to Redis.
+func untilLook() time.Duration {
+	return lookEvery - time.Duration(time.Now().UnixNano())%lookEvery
 }
 
 // leaving is a patience that no wait fits, not even none.

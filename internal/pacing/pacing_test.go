@@ -14,6 +14,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/metrics"
@@ -31,8 +32,10 @@ func alone(all, reports Limit, maxWait time.Duration) *Pacer {
 	return p
 }
 
-func (p *Pacer) ticket(report bool) *ticket {
-	return newTicket(p.account("a").course(report), time.Now())
+func (p *Pacer) ticket(report bool) *ticket { return p.ticketOf("web", report) }
+
+func (p *Pacer) ticketOf(caller string, report bool) *ticket {
+	return newTicket(p.account("a").course(report), caller, time.Now())
 }
 
 func retryAfter(err error) time.Duration {
@@ -92,10 +95,11 @@ func TestPlaceOfADeadPodIsGivenUp(t *testing.T) {
 
 func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 	r := testrig.AnyRedis(t)
-	for seed := range uint64(40) {
+	for seed := range uint64(120) {
 		r.Do("FLUSHALL")
 		dice := rand.New(rand.NewPCG(seed, 0))
-		pacers := []*Pacer{newPacer(r.Client, hourly, daily, 0), alone(hourly, daily, 0)}
+		all, reports, callers := Limit{3 + 4*dice.IntN(3), time.Hour}, Limit{2 + 3*dice.IntN(2), 10 * time.Hour}, 1+dice.IntN(3)
+		pacers := []*Pacer{newPacer(r.Client, all, reports, 0), alone(all, reports, 0)}
 		// Each entry is one request's ticket at each of the two.
 		var waiting [][2]*ticket
 		for step := range 25 {
@@ -105,7 +109,8 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 				pacers[1].Pause("a", report, patience+20*time.Minute)
 				continue
 			}
-			tickets := [2]*ticket{pacers[0].ticket(report), pacers[1].ticket(report)}
+			name := fmt.Sprint("caller", dice.IntN(callers))
+			tickets := [2]*ticket{pacers[0].ticketOf(name, report), pacers[1].ticketOf(name, report)}
 			for _, ticket := range tickets {
 				// Far enough apart that no delay on the way to Redis changes their order.
 				ticket.arrived = ticket.arrived.Add(time.Duration(step-25) * time.Minute)
@@ -117,7 +122,7 @@ func TestLocalWindowFollowsTheSameRulesAsTheSharedOne(t *testing.T) {
 			}
 			// The first pod forgets what it has seen, so that its answer is Redis's alone.
 			for _, w := range pacers[0].account("a").reports.windows {
-				w.freed, w.pausedUntil = nil, time.Time{}
+				w.freed, w.pausedUntil = nil, 0
 			}
 			shared, sharedErr := pacers[0].turn(tickets[0], patience)
 			local, localErr := pacers[1].turn(tickets[1], patience)
@@ -231,6 +236,11 @@ func TestOneAccountsQueueIsBoundedAndEmptiesWhenCallersHangUp(t *testing.T) {
 		synctest.Wait()
 		if _, err := p.Wait(t.Context(), "a", false, 0); !problem.Is(err, problem.Overloaded) {
 			t.Errorf("got %v", err)
+		}
+		other, giveUp := context.WithTimeout(caller.With(t.Context(), "web"), time.Millisecond)
+		defer giveUp()
+		if _, err := p.Wait(other, "a", false, 0); !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("another caller got %v", err)
 		}
 		hangUp()
 		synctest.Wait()

@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/secret"
 )
 
@@ -85,7 +86,7 @@ func (s *shared) ask(c *course, call func() error) (ok bool) {
 func (s *shared) probe(o *outage) {
 	defer o.probing.Store(false)
 	time.Sleep(redisTimeout)
-	_, err := s.runTurns([]question{{newTicket(o.course, time.Now()), leaving}})
+	_, err := s.runTurns([]question{{newTicket(o.course, caller.Other, time.Now()), leaving}})
 	if s.counted(err) == nil && s.outage.CompareAndSwap(o, nil) {
 		s.log.Info("pacing is shared again")
 	}
