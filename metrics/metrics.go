@@ -13,7 +13,7 @@ import (
 )
 
 // Metrics is one process's collectors. The package that feeds a collector owns
-// its label values: they are a fixed set, and never hold a user, an id or a path.
+// its label values: they are bounded, and never hold a user, an id or a path.
 type Metrics struct {
 	Requests         *prometheus.CounterVec // by code
 	RequestDuration  prometheus.Histogram
@@ -24,6 +24,10 @@ type Metrics struct {
 
 	RateLimitWait     prometheus.Histogram
 	UpstreamThrottled prometheus.Counter
+	CallerCalls       *prometheus.CounterVec // by caller
+	CallerWait        *prometheus.CounterVec // by caller
+	CallerRefusals    *prometheus.CounterVec // by caller
+	CallsSaved        *prometheus.CounterVec // by how
 
 	Refreshes     *prometheus.CounterVec // by trigger and result
 	UnsavedGrants prometheus.Gauge
@@ -77,6 +81,18 @@ func New(version string) *Metrics {
 		UpstreamThrottled: with.NewCounter(prometheus.CounterOpts{
 			Name: "upstream_throttled_total", Help: "Answers in which Harvest said that its rate limit was passed.",
 		}),
+		CallerCalls: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "caller_calls_total", Help: "Calls sent to Harvest, by the service that asked.",
+		}, []string{"caller"}),
+		CallerWait: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "caller_wait_seconds_total", Help: "Time that a service's requests have waited for slots.",
+		}, []string{"caller"}),
+		CallerRefusals: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "caller_refusals_total", Help: "A service's requests that were denied a slot.",
+		}, []string{"caller"}),
+		CallsSaved: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "calls_saved_total", Help: "Requests answered with no call of their own: merged with an identical one, or given a reused answer.",
+		}, []string{"how"}),
 		Refreshes: with.NewCounterVec(prometheus.CounterOpts{
 			Name: "refreshes_total", Help: "Calls to Harvest's token endpoint, by what caused them and how they ended.",
 		}, []string{"trigger", "result"}),

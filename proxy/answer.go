@@ -25,6 +25,12 @@ type answer struct {
 	mayResize bool
 	// mask blanks the token in text that an edit has decoded.
 	mask func(string) string
+	// newMaskEdit makes the first edit, if the body could hold the token anywhere.
+	newMaskEdit func() edit
+	// kept is the copy in memory that the answer is read from, if any.
+	kept *kept
+	// release, if set, is called when the answer is closed.
+	release func()
 	// throttledFor is the pause that Harvest has asked for, and paused means that the fleet keeps to it.
 	throttledFor time.Duration
 	paused       bool
@@ -55,8 +61,11 @@ func (a *answer) endsWithConnection() bool {
 
 // close may be called on nil.
 func (a *answer) close() {
-	if a != nil {
-		a.Body.Close()
+	if a == nil {
+		return
+	}
+	if a.Body.Close(); a.release != nil {
+		a.release()
 	}
 }
 

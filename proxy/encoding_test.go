@@ -119,7 +119,7 @@ func TestOnlySoManyRequestsGetAWideWindowAndEachGivesItBack(t *testing.T) {
 	for _, status := range []string{"200", "401", "429", "broken"} {
 		r.do("GET /u/a/v2/x?" + status)
 	}
-	wide := r.proxy.Config.Handler.(*handler).chain.(*relink).next.(*replay).next.(*pace).next.(*noteThrottling).next.(*addToken).sender.lanes[0]
+	wide := r.merge().next.(*replay).next.(*pace).next.(depart).next.(*noteThrottling).next.(*addToken).sender.lanes[0]
 	testrig.Eventually(t, "the lane is empty", func() bool { return wide.taken.Load() == 0 })
 }
 

@@ -12,6 +12,7 @@ import (
 // refused request reaches neither Redis nor Harvest.
 type intake struct {
 	guard  guard
+	roster *roster
 	parser parser
 	policy policy
 	bodies bodies
@@ -22,18 +23,21 @@ type intake struct {
 
 func newIntake(cfg Config, dialect *harvest.Dialect, limits limits) *intake {
 	return &intake{
-		guard: guard{cfg.AllowedHosts}, parser: parser{dialect, cfg.DefaultUser}, policy: newPolicy(cfg, dialect),
-		bodies: newBodies(limits), maxInFlight: limits.requests,
+		guard: guard{cfg.AllowedHosts}, roster: newRoster(cfg.Caller, cfg.Metrics), parser: parser{dialect, cfg.DefaultUser},
+		policy: newPolicy(cfg, dialect), bodies: newBodies(limits), maxInFlight: limits.requests,
 	}
 }
 
 // take fills in r, as far as it gets. Whatever it returns, release must follow.
-func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) error {
+func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) (err error) {
 	*r = request{ctx: in.Context(), method: in.Method, host: in.Host, header: in.Header, body: requestBody{length: in.ContentLength}}
 	if k.inFlight.Add(1) > k.maxInFlight {
 		return errTooMany
 	}
 	if err := k.guard.check(in); err != nil {
+		return err
+	}
+	if r.caller, err = k.roster.identify(in.Header[callerHeader]); err != nil {
 		return err
 	}
 	if err := k.parser.parse(in, r); err != nil {

@@ -19,12 +19,16 @@ type limits struct {
 	requests    int64 // in flight or waiting
 	keptBodies  int64 // bytes, over all requests
 	sendBuffers int64 // likewise
+	keptAnswers int64 // likewise, for answers that are merged or reused
+	shelf       int64 // how much of that can wait to be reused
+	keptAnswer  int64 // bytes of one answer, as Harvest sends it
 	bodySilence time.Duration
 	bodyTime    time.Duration
 }
 
 var defaultLimits = limits{
-	requests: 1024, keptBodies: 32 << 20, sendBuffers: 64 << 20, bodySilence: 15 * time.Second, bodyTime: 2 * time.Minute,
+	requests: 1024, keptBodies: 32 << 20, sendBuffers: 64 << 20, keptAnswers: 32 << 20, shelf: 16 << 20, keptAnswer: 8 << 20,
+	bodySilence: 15 * time.Second, bodyTime: 2 * time.Minute,
 }
 
 var (

@@ -59,7 +59,7 @@ func (o *outbound) header(r *request) http.Header {
 // forwards reports whether a header of the caller's is any of Harvest's business.
 func (o *outbound) forwards(name string) bool {
 	switch name {
-	case "Authorization", "Cookie", "Cookie2", userHeader, "Expect":
+	case "Authorization", "Cookie", "Cookie2", userHeader, callerHeader, "Expect":
 		return false
 	case harvest.AccountHeader:
 		return !o.dialect.NeedsAccount()

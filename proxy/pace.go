@@ -1,12 +1,13 @@
 package proxy
 
 import (
-	"cmp"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/harvest"
 )
 
@@ -47,8 +48,8 @@ func payer(r *request, p pass) string {
 
 func (s *pace) awaitSlot(r *request, p *progress) error {
 	for {
-		waited, err := s.pacer.Wait(r.ctx, payer(r, p.pass), r.report, p.queued)
-		p.queued += waited
+		waited, err := s.pacer.Wait(caller.With(r.ctx, r.caller.name), payer(r, p.pass), r.report, p.queued)
+		p.queued, p.refused = p.queued+waited, err != nil && r.ctx.Err() == nil
 		s.waits.Observe(waited.Seconds())
 		if err != nil || waited == 0 {
 			return err
@@ -76,7 +77,11 @@ func (s *noteThrottling) serve(r *request, p *progress) (*answer, error) {
 	}
 	switch a.StatusCode {
 	case http.StatusTooManyRequests:
-		a.throttledFor = cmp.Or(harvest.RetryAfter(a.Header), assumedPause)
+		if a.throttledFor = harvest.RetryAfter(a.Header); a.throttledFor == 0 {
+			// Without the header, some clients try again at once.
+			a.throttledFor = assumedPause
+			a.Header.Set("Retry-After", strconv.Itoa(int(assumedPause.Seconds())))
+		}
 	case s.status:
 		a.throttledFor = harvest.RetryAfter(a.Header)
 	}

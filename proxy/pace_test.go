@@ -128,3 +128,23 @@ func TestStreamedBodyOfACallerThatLeftTheQueueNeverArrivesWhole(t *testing.T) {
 		t.Error("Harvest got the whole request")
 	}
 }
+
+func TestEveryThrottlingAnswerSaysWhenToTryAgain(t *testing.T) {
+	for given, want := range map[string]string{"": "5", "soon": "5", "17": "17"} {
+		r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+			if given != "" {
+				w.Header().Set("Retry-After", given)
+			}
+			w.WriteHeader(http.StatusTooManyRequests)
+		})
+		if got := r.do("GET /u/a/v2/x"); got.status != 429 || got.header.Get("Retry-After") != want {
+			t.Errorf("for %q: got %d %v", given, got.status, got.header)
+		}
+	}
+	for status, dialect := range map[int]func(*Config){429: inQuery, 503: v1} {
+		pacer := fakePacer{paused: time.Hour}
+		if got := newRig(t, nil, dialect, pacer.use).do("GET /u/a/v2/x"); !got.isError(status, "rate_limited") || got.header.Get("Retry-After") == "" {
+			t.Errorf("got %d %v, want %d", got.status, got.header, status)
+		}
+	}
+}

@@ -51,7 +51,7 @@ func (p parser) parse(in *http.Request, r *request) error {
 	}
 	r.words, r.forceQuery = wordsOf(r.path), in.URL.ForceQuery
 	// A body can hold a method override too, and at some paths a GET changes something.
-	r.writes = anyMethod(in, writes) || in.ContentLength != 0 || r.words.hasAll(p.dialect.WritingGet...)
+	r.writes = anyMethod(in, writes) || in.ContentLength != 0 || r.words.areAction()
 	r.report, r.acceptsGzip = r.words.hasAll(p.dialect.Reports...), acceptsGzip(r.header["Accept-Encoding"])
 	users = append(users, r.header[userHeader]...)
 	for _, credential := range r.header["Authorization"] {

@@ -22,6 +22,16 @@ func segments(dialect *harvest.Dialect, path string) []string {
 	return parts
 }
 
+// firstAbove returns the index of the first of paths, which are segments, that r is at or below, or else -1.
+func firstAbove(dialect *harvest.Dialect, paths [][]string, r *request) int {
+	// Servers differ on what ".." climbs out of, once slashes are doubled or escaped.
+	if r.words.hasDotSegment() {
+		return -1
+	}
+	asked := segments(dialect, r.path)
+	return slices.IndexFunc(paths, func(path []string) bool { return len(path) <= len(asked) && slices.Equal(path, asked[:len(path)]) })
+}
+
 // words is the loosest reading of a path, for what must not match: each piece
 // that any server might take for a segment, in lower case.
 type words []string
@@ -36,11 +46,21 @@ func wordsOf(path string) words {
 // such as ".json". With no names it is false.
 func (w words) hasAll(names ...string) bool {
 	for _, name := range names {
-		if !slices.ContainsFunc(w, func(word string) bool { stem, _, _ := strings.Cut(word, "."); return stem == name }) {
+		if !slices.ContainsFunc(w, func(word string) bool { return stem(word) == name }) {
 			return false
 		}
 	}
 	return len(names) > 0
+}
+
+// areAction reports whether a GET of the path may change something.
+func (w words) areAction() bool {
+	return w.hasAll(harvest.TimerAction...) || slices.ContainsFunc(w, func(word string) bool { return harvest.IsAction(stem(word)) })
+}
+
+func stem(word string) string {
+	stem, _, _ := strings.Cut(word, ".")
+	return stem
 }
 
 func (w words) hasDotSegment() bool {

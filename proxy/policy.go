@@ -39,21 +39,10 @@ func (p *policy) check(r *request) error {
 		return errUserNotAllowed
 	case r.words.hasAll("oauth2"):
 		return errOAuthPath
-	case len(p.paths) > 0 && !p.allowsPath(r):
+	case len(p.paths) > 0 && firstAbove(p.dialect, p.paths, r) < 0:
 		return errPathNotAllowed
 	case p.readOnly && r.writes:
 		return errReadOnly
 	}
 	return nil
-}
-
-func (p *policy) allowsPath(r *request) bool {
-	// Servers differ on what ".." climbs out of, once slashes are doubled or escaped.
-	if r.words.hasDotSegment() {
-		return false
-	}
-	asked := segments(p.dialect, r.path)
-	return slices.ContainsFunc(p.paths, func(allowed []string) bool {
-		return len(allowed) <= len(asked) && slices.Equal(allowed, asked[:len(allowed)])
-	})
 }

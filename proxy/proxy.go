@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"time"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/metrics"
 )
@@ -39,12 +40,40 @@ type Pacer interface {
 	Pause(payer string, report bool, d time.Duration) bool
 }
 
+// Editions lets pods tell each other of writes, so that none reuses an answer from
+// before one. A scope is an account's id, or "all" where accounts cannot be told apart.
+type Editions interface {
+	// Current returns a value that every pod gets until End is called for the
+	// scope, and none gets afterwards. It returns "" if that cannot be known.
+	Current(scope string) string
+	// End follows a write.
+	End(scope string)
+}
+
+// A Use is what one request has taken of a rate limit.
+type Use struct {
+	// Payer is as a Pacer knows it, and Caller is the service that asked.
+	Payer, Caller string
+	// Report means that the limit for reports applied too.
+	Report bool
+	// Calls is how often the request was sent.
+	Calls int
+	// Waited is its time in the queue, and Refused means that it was denied a slot.
+	Waited  time.Duration
+	Refused bool
+}
+
 // Config is what the handler is made from.
 type Config struct {
 	// Grants is required.
 	Grants Grants
-	// Pacer may be nil, to send each request at once and pass throttling on.
+	// Pacer may be nil, to send each request at once and pass throttling on. Identical
+	// reads that wait for it become one call.
 	Pacer Pacer
+	// Caller names the service behind requests that have no X-Harvest-Caller. Empty means the host's name.
+	Caller string
+	// CountUse, if set, is called at the end of each request that has asked for a slot. It must not block.
+	CountUse func(Use)
 	// Upstream is the only origin that tokens are sent to. It is required.
 	Upstream *url.URL
 	// APIVersion names the dialect: "v1" or "v2".
@@ -61,6 +90,11 @@ type Config struct {
 	AllowedUsers, AllowedPaths []string
 	// ReadOnly refuses what could change something at Harvest.
 	ReadOnly bool
+	// Reuse says for how long a 200 may be reused, by paths that match as AllowedPaths do.
+	// The longest path that matches counts. If it is empty, no answer is reused.
+	Reuse map[string]time.Duration
+	// Editions may be nil, if only this handler's own writes are to end reuse.
+	Editions Editions
 	// UpstreamTimeout is how long Harvest may be silent. Zero means a minute.
 	UpstreamTimeout time.Duration
 	// Transport may be nil, for a connection pool of the handler's own.
@@ -81,11 +115,24 @@ func newHandler(cfg Config, limits limits) (http.Handler, error) {
 	}
 	cfg.UserAgent = cmp.Or(cfg.UserAgent, "harvest-proxy")
 	cfg.UpstreamTimeout = cmp.Or(cfg.UpstreamTimeout, time.Minute)
-	if cfg.Metrics == nil {
-		cfg.Metrics = metrics.New("")
+	if cfg.Caller = cmp.Or(cfg.Caller, caller.Host()); !caller.Valid(cfg.Caller) {
+		return nil, errors.New("proxy: Caller must be " + caller.Rule)
 	}
+	cfg.Metrics = completeMetrics(cfg.Metrics)
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
-	return &handler{recorder: newRecorder(cfg.Metrics, cfg.Log), intake: newIntake(cfg, &dialect, limits), chain: newChain(cfg, &dialect, limits)}, nil
+	return &handler{recorder: newRecorder(cfg, &dialect), intake: newIntake(cfg, &dialect, limits), chain: newChain(cfg, &dialect, limits)}, nil
+}
+
+// completeMetrics allows for a program that fills in its own Metrics, and knows only the first release's.
+func completeMetrics(m *metrics.Metrics) *metrics.Metrics {
+	spare := metrics.New("")
+	if m == nil {
+		return spare
+	}
+	filled := *m
+	filled.CallerCalls, filled.CallerWait = cmp.Or(m.CallerCalls, spare.CallerCalls), cmp.Or(m.CallerWait, spare.CallerWait)
+	filled.CallerRefusals, filled.CallsSaved = cmp.Or(m.CallerRefusals, spare.CallerRefusals), cmp.Or(m.CallsSaved, spare.CallsSaved)
+	return &filled
 }

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"log/slog"
 	"net/http"
 	"strconv"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/metrics"
 )
@@ -25,10 +27,14 @@ type recorder struct {
 	metrics  *metrics.Metrics
 	log      *slog.Logger
 	requests map[int]prometheus.Counter // by status
+	countUse func(Use)
+	// throttleStatus is the one that the dialect's clients know as throttling.
+	throttleStatus int
 }
 
 // newRecorder sets each known series to zero, so that its first event is an increase.
-func newRecorder(m *metrics.Metrics, log *slog.Logger) *recorder {
+func newRecorder(cfg Config, dialect *harvest.Dialect) *recorder {
+	m := cfg.Metrics
 	for _, code := range problem.Codes() {
 		m.Errors.WithLabelValues(string(code))
 	}
@@ -36,7 +42,7 @@ func newRecorder(m *metrics.Metrics, log *slog.Logger) *recorder {
 	for _, status := range usualStatuses {
 		requests[status] = m.Requests.WithLabelValues(strconv.Itoa(status))
 	}
-	return &recorder{m, log, requests}
+	return &recorder{m, cfg.Log, requests, cfg.CountUse, dialect.ThrottleStatus}
 }
 
 // A record is what became of one request.
@@ -73,6 +79,11 @@ func (rec *record) answering(status int) {
 	timing = append(appendMillis(timing, p.atHarvest), ", proxy;dur="...)
 	h := rec.w.Header()
 	h["Server-Timing"] = append(h["Server-Timing"], string(appendMillis(timing, own)))
+	if p.merged {
+		h.Add("Cache-Status", "harvest-proxy; "+cmp.Or(p.cacheStatus, "fwd=bypass")+"; collapsed")
+	} else if p.cacheStatus != "" {
+		h.Add("Cache-Status", "harvest-proxy; "+p.cacheStatus)
+	}
 }
 
 // appendMillis writes d to a tenth of a millisecond.
@@ -93,9 +104,13 @@ func (rec *record) fail(err error) {
 		return
 	}
 	rec.problem = problem.From(err, errGrantsFailed)
-	rec.answering(rec.problem.Code.Status())
+	status := rec.problem.Code.Status()
+	if rec.problem.Code == problem.RateLimited {
+		status = rec.throttleStatus
+	}
+	rec.answering(status)
 	rec.metrics.Errors.WithLabelValues(string(rec.problem.Code)).Inc()
-	rec.problem.Write(rec.w)
+	rec.problem.WriteStatus(rec.w, status)
 }
 
 // end writes the record.
@@ -111,6 +126,7 @@ func (rec *record) end() {
 	requests.Inc()
 	rec.metrics.InFlight.Dec()
 	rec.metrics.RequestDuration.Observe(took.Seconds())
+	rec.account()
 
 	brokeOff := !rec.finished && rec.status != statusHungUp
 	level, message := slog.LevelDebug, "request"
@@ -126,6 +142,9 @@ func (rec *record) end() {
 		slog.String("user", rec.request.user), slog.String("method", short(rec.request.method)), slog.String("path", short(rec.request.path)),
 		slog.Int("status", rec.status), slog.Float64("seconds", took.Seconds()),
 	}
+	if caller := rec.request.caller; caller != nil {
+		attrs = append(attrs, slog.String("caller", caller.name))
+	}
 	if brokeOff {
 		attrs = append(attrs, slog.String("cause", "the answer broke off"))
 	}
@@ -133,4 +152,20 @@ func (rec *record) end() {
 		attrs = append(attrs, slog.String("error", string(rec.problem.Code)), slog.String("cause", rec.problem.Error()))
 	}
 	rec.log.LogAttrs(rec.request.ctx, level, message, attrs...)
+}
+
+// account charges the caller with what the request has taken of the rate limit.
+func (rec *record) account() {
+	r, p := &rec.request, &rec.progress
+	if p.calls == 0 && p.queued == 0 && !p.refused {
+		return
+	}
+	r.caller.calls.Add(float64(p.calls))
+	r.caller.waited.Add(p.queued.Seconds())
+	if p.refused {
+		r.caller.refusals.Inc()
+	}
+	if rec.countUse != nil {
+		rec.countUse(Use{Payer: payer(r, p.pass), Caller: r.caller.name, Report: r.report, Calls: p.calls, Waited: p.queued, Refused: p.refused})
+	}
 }

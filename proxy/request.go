@@ -11,6 +11,8 @@ type request struct {
 	ctx          context.Context
 	method, host string
 	header       http.Header
+	// caller is the service that asks.
+	caller *knownCaller
 	target
 	body requestBody
 	// writes means that it could change something at Harvest, however Harvest reads it.

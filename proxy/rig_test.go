@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -28,11 +29,18 @@ type fakeGrants struct {
 	asked atomic.Int64
 	user  atomic.Pointer[string]
 	err   error
+	// replacement, if set, is the token from then on. An empty one stands for a deleted grant.
+	replacement atomic.Pointer[string]
 }
 
 func (g *fakeGrants) Token(_ context.Context, user string) (string, string, error) {
 	g.asked.Add(1)
 	g.user.Store(&user)
+	if token := g.replacement.Load(); token != nil && *token == "" {
+		return "", "", problem.New(problem.NotConnected, "No grant.")
+	} else if token != nil {
+		return *token, "42", nil
+	}
 	return testToken, "42", g.err
 }
 
@@ -84,6 +92,15 @@ func newLimitedRig(t *testing.T, limits limits, upstream http.HandlerFunc, chang
 		r.upstream.Close()
 	})
 	return r
+}
+
+// merge returns that stage of the proxy's chain.
+func (r *rig) merge() *merge {
+	next := r.proxy.Config.Handler.(*handler).chain.(*relink).next
+	if reusing, ok := next.(*reuse); ok {
+		next = reusing.next
+	}
+	return next.(*endReuse).next.(*merge)
 }
 
 type reply struct {

@@ -1,6 +1,8 @@
 package proxy
 
 import (
+	"context"
+
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/query"
@@ -25,10 +27,16 @@ type passes struct {
 
 // get returns the pass for r. before is the one that r had, if any.
 func (ps passes) get(r *request, before pass) (pass, error) {
-	get := ps.grants.Token
 	if !r.body.replayable() {
-		get = ps.grants.SettledToken
+		return ps.from(ps.grants.SettledToken, r, before)
 	}
+	return ps.from(ps.grants.Token, r, before)
+}
+
+// current returns the pass for r by the stored grant, which may be ahead of the one that the pod holds.
+func (ps passes) current(r *request) (pass, error) { return ps.from(ps.grants.SettledToken, r, pass{}) }
+
+func (ps passes) from(get func(context.Context, string) (token, account string, err error), r *request, before pass) (pass, error) {
 	token, account, err := get(r.ctx, r.user)
 	if err != nil {
 		return before, err
@@ -96,7 +104,8 @@ func (s *addToken) serve(r *request, p *progress) (*answer, error) {
 	}
 	// Harvest can echo the token just anywhere only if it was in the URL.
 	if a.mask = token.Masked; s.tokenInQuery {
-		a.addEdit(maskEdit(token))
+		a.newMaskEdit = func() edit { return maskEdit(token) }
+		a.addEdit(a.newMaskEdit())
 	}
 	return a, nil
 }

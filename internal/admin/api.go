@@ -14,6 +14,7 @@ import (
 	"harvest-proxy/internal/connect"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/usage"
 	"harvest-proxy/tokenstore"
 )
 
@@ -39,9 +40,17 @@ type page struct {
 	NextCursor *string `json:"next_cursor"`
 }
 
+type usagePage struct {
+	Usage []usage.Row `json:"usage"`
+}
+
 // Handler serves the admin API to callers that have the token.
-func Handler(g *Grants, token secret.Value) http.Handler {
+func Handler(g *Grants, report usage.Report, token secret.Value) http.Handler {
 	mux := http.NewServeMux()
+	mux.Handle("GET /admin/usage", route(func(r *http.Request, _ []byte) (usagePage, error) {
+		rows, err := report.Rows(r.Context())
+		return usagePage{rows}, err
+	}))
 	mux.Handle("GET /admin/grants", route(func(r *http.Request, _ []byte) (page, error) {
 		grants, next, err := g.Store.List(r.Context(), r.URL.Query().Get("cursor"))
 		p := page{Grants: append([]tokenstore.Status{}, grants...)}

@@ -20,6 +20,7 @@ import (
 	"harvest-proxy/internal/doctor"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/usage"
 	"harvest-proxy/metrics"
 	"harvest-proxy/tokenstore"
 )
@@ -104,6 +105,11 @@ func (a *App) links() *connect.Links {
 		return nil
 	}
 	return &connect.Links{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix, PublicURL: strings.TrimRight(a.Settings.PublicURL, "/")}
+}
+
+// Usage returns the report of who uses the rate limits.
+func (a *App) Usage() usage.Report {
+	return usage.Report{Book: usage.Book{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix}, Quota: a.Settings.RateLimit.Allows(usage.Span)}
 }
 
 // Doctor returns the checks of this App's surroundings.

@@ -10,11 +10,13 @@ import (
 	"time"
 
 	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/usage"
 )
 
 // A Server is an App with its ports open.
 type Server struct {
 	app        *App
+	meter      *usage.Meter
 	proxy, ops *port
 	// ports holds those two, and the connect pages' if there are any.
 	ports []*port
@@ -30,11 +32,11 @@ type port struct {
 
 // Listen opens the App's ports.
 func (a *App) Listen() (*Server, error) {
-	handler, err := a.proxyHandler()
+	s := &Server{app: a, meter: usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors)}
+	handler, err := a.proxyHandler(s.meter)
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{app: a}
 	var failures []error
 	// Only the proxy port streams, so only it has no limit on reading a whole request.
 	open := func(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) *port {

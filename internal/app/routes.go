@@ -7,11 +7,13 @@ import (
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/connect"
+	"harvest-proxy/internal/editions"
 	"harvest-proxy/internal/pacing"
+	"harvest-proxy/internal/usage"
 	"harvest-proxy/proxy"
 )
 
-func (a *App) proxyHandler() (http.Handler, error) {
+func (a *App) proxyHandler(meter *usage.Meter) (http.Handler, error) {
 	s := a.Settings
 	pacer := pacing.New(pacing.Config{
 		Redis: a.redis, KeyPrefix: s.KeyPrefix, All: s.RateLimit, Reports: s.ReportsRateLimit, MaxWait: s.MaxWait,
@@ -19,6 +21,10 @@ func (a *App) proxyHandler() (http.Handler, error) {
 	})
 	return proxy.New(proxy.Config{
 		Pacer:           pacer,
+		Caller:          s.Caller,
+		CountUse:        meter.Count,
+		Reuse:           s.Reuse,
+		Editions:        &editions.Editions{Redis: a.redis, KeyPrefix: s.KeyPrefix, Errors: a.metrics.StoreErrors},
 		Grants:          a.Store,
 		Upstream:        s.UpstreamURL.URL(),
 		APIVersion:      s.Dialect.Name,
@@ -50,7 +56,7 @@ func (a *App) opsHandler(leaving *atomic.Bool) http.Handler {
 		ok(w, r)
 	})
 	if !a.Settings.AdminToken.Empty() {
-		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Settings.AdminToken))
+		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), a.Settings.AdminToken))
 	}
 	return mux
 }

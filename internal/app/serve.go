@@ -47,13 +47,21 @@ func (s *Server) Serve(ctx context.Context) error {
 		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, hook.Deliver) })
 	}
 
+	// The meter outlasts the last request.
+	metering, stopMeter := context.WithCancel(context.WithoutCancel(ctx))
+	var meter sync.WaitGroup
+	meter.Go(func() { s.meter.Run(metering) })
+
 	var failure error
 	select {
 	case <-ctx.Done():
 	case failure = <-broken:
 	}
 	stop()
-	return errors.Join(failure, s.shutDown(&background))
+	failure = errors.Join(failure, s.shutDown(&background))
+	stopMeter()
+	meter.Wait()
+	return errors.Join(failure, a.redis.Close())
 }
 
 func (s *Server) shutDown(background *sync.WaitGroup) error {
@@ -83,7 +91,7 @@ func (s *Server) shutDown(background *sync.WaitGroup) error {
 	for _, p := range s.ports {
 		err = errors.Join(err, p.server.Close())
 	}
-	return errors.Join(err, a.redis.Close())
+	return err
 }
 
 // UntilSignal returns a context that SIGTERM or an interrupt ends. A second

@@ -53,7 +53,7 @@ listed in docs/reference.md.
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	root.AddCommand(serve, connectCommand(env), grantsCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand())
+	root.AddCommand(serve, connectCommand(env), grantsCommand(env), usageCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand())
 	return root
 }
 

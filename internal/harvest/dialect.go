@@ -46,8 +46,6 @@ type Dialect struct {
 	ThrottleStatus int
 	// Reports are the segments that mark a path as under the limit for reports.
 	Reports []string
-	// WritingGet are the segments that mark a path at which a GET changes something.
-	WritingGet []string
 }
 
 // NeedsAccount reports whether every request must name an account.
@@ -74,8 +72,6 @@ var dialects = []Dialect{
 		TokenInQuery:   true,
 		NeedsFormat:    true,
 		ThrottleStatus: http.StatusServiceUnavailable,
-		// It starts or stops the timer.
-		WritingGet: []string{"daily", "timer"},
 	},
 	{
 		Name:           "v2",

@@ -28,6 +28,11 @@ func (l *Limit) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// Allows returns how many requests l allows in span, or zero if it is off.
+func (l Limit) Allows(span time.Duration) float64 {
+	return float64(l.Count) * float64(span) / float64(max(l.Period, 1))
+}
+
 // hold is how long a slot stays taken. Harvest counts a request when it arrives,
 // and one may be longer on its way than the one that takes its slot next.
 func (l Limit) hold() time.Duration { return l.Period + l.Period*3/100 }

@@ -9,6 +9,7 @@ import (
 	"time"
 	"unicode"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/username"
 	"harvest-proxy/internal/webhook"
 )
@@ -24,6 +25,7 @@ func (s *Settings) check(bad InvalidError) {
 
 	s.checkGuards(bad)
 	bad.require(s.DefaultUser == "" || username.Valid(s.DefaultUser), "PROXY_DEFAULT_USER", "must be "+username.Rule)
+	bad.require(s.Caller == "" || caller.Valid(s.Caller), "PROXY_CALLER", "must be "+caller.Rule)
 	s.keys(bad)
 	s.checkOperating(bad)
 

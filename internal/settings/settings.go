@@ -50,6 +50,8 @@ type Settings struct {
 	RateLimit        pacing.Limit  `env:"PROXY_RATE_LIMIT" envDefault:"100/15s" want:"a count and a period of up to 24h, such as 100/15s, or off"`
 	ReportsRateLimit pacing.Limit  `env:"PROXY_REPORTS_RATE_LIMIT" envDefault:"100/15m" want:"a count and a period of up to 24h, such as 100/15m, or off"`
 	MaxWait          time.Duration `env:"PROXY_MAX_WAIT" envDefault:"20s" want:"a duration such as 20s"`
+	Caller           string        `env:"PROXY_CALLER"`
+	Reuse            Lives         `env:"PROXY_REUSE" want:"paths, each named once and with a time of up to 24h, such as /v2/projects=1m,/v2/users/me=10m"`
 
 	AllowRemote  bool `env:"PROXY_ALLOW_REMOTE" want:"true or false"`
 	AllowedHosts List `env:"PROXY_ALLOWED_HOSTS" want:"host names with commas between"`

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 	"unicode"
 
 	"harvest-proxy/internal/harvest"
@@ -42,6 +43,27 @@ func (l *List) UnmarshalText(text []byte) error {
 
 func (l List) every(valid func(string) bool) bool {
 	return !slices.ContainsFunc(l, func(entry string) bool { return !valid(entry) })
+}
+
+// Lives gives each of some paths a time: "/v2/projects=1m,/v2/users/me=10m".
+type Lives map[string]time.Duration
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (l *Lives) UnmarshalText(text []byte) error {
+	var entries List
+	if err := entries.UnmarshalText(text); err != nil {
+		return err
+	}
+	*l = Lives{}
+	for _, entry := range entries {
+		path, value, _ := strings.Cut(entry, "=")
+		life, err := time.ParseDuration(value)
+		if _, twice := (*l)[path]; twice || err != nil || life < 0 || life > 24*time.Hour || path == "" || !pathPattern.MatchString(path) {
+			return errMalformed
+		}
+		(*l)[path] = life
+	}
+	return nil
 }
 
 // An Origin is a scheme and host that it is safe to send a secret to.

@@ -1,0 +1,129 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// errUnshared is for a request that must make a call of its own after all.
+var errUnshared = errors.New("the answer cannot be shared")
+
+// merge makes one call for identical reads that have not been sent yet.
+type merge struct {
+	next     stage
+	outbound *outbound
+	flights  *flights
+	keeper   keeper
+	merged   prometheus.Counter
+}
+
+func (s *merge) serve(r *request, p *progress) (*answer, error) {
+	if !r.shareable() {
+		return s.next.serve(r, p)
+	}
+	l, leads, late := s.flights.board(s.outbound.fingerprint(r), r, p.reuse)
+	// The call is given up when its last rider hangs up.
+	f := l.flight
+	stop := context.AfterFunc(r.ctx, f.leave)
+	leave := func() {
+		if stop() {
+			f.leave()
+		}
+	}
+	a, err := s.ride(l, leads, r, p)
+	if late && err == nil && a.StatusCode != http.StatusOK {
+		// Only a 200 may be older than the request.
+		leave()
+		p.merged, p.reuse = false, &reuseTerms{stamp: p.reuse.stamp}
+		return s.serve(r, p)
+	}
+	if err == nil {
+		if a.release = leave; p.merged {
+			s.merged.Inc()
+		}
+		return a, nil
+	}
+	if leave(); errors.Is(err, errUnshared) {
+		return s.next.serve(r, p)
+	}
+	return nil, err
+}
+
+// ride stays with a flight until it has an outcome for r.
+func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, error) {
+	f, boarded, hasLed := l.flight, time.Now(), false
+	for {
+		if leads {
+			if a := s.lead(l, r, p); a != nil {
+				return a, nil
+			}
+			hasLed, leads = true, false
+		}
+		select {
+		case <-l.done:
+		case <-r.ctx.Done():
+			return nil, r.ctx.Err()
+		}
+		pilot := l.retire()
+		if pilot != nil && pilot != l {
+			l = pilot
+			continue
+		}
+		p.follow(&l.progress, time.Since(boarded))
+		switch refused := pilot == nil && p.refused; {
+		case refused && l.older != nil:
+			// Another caller's line has had room for the same read.
+			l, p.refused = l.older, false
+		case refused && !hasLed:
+			// It has come later than the lead, so it can wait longer.
+			l, leads = f.takeOver(r)
+			p.refused = false
+		case l.err != nil:
+			return nil, l.err
+		default:
+			p.merged = true
+			return f.kept.answer(r), nil
+		}
+	}
+}
+
+// lead passes r on, and leaves the outcome in l. It returns an answer only if r was sent and got one.
+func (s *merge) lead(l *lead, r *request, p *progress) (a *answer) {
+	defer close(l.done)
+	detached := *r
+	detached.ctx, p.lead = l.ctx, l
+	a, l.err = s.next.serve(&detached, p)
+	p.lead = nil
+	l.progress = *p
+	if pilot := l.retire(); pilot != l {
+		return nil
+	}
+	reusable := l.err == nil && p.reuse != nil && a.StatusCode == http.StatusOK
+	if !reusable && (l.flight.close() == 1 && r.ctx.Err() == nil || l.err != nil) {
+		// Nobody else wants it, so it can stream.
+		return a
+	}
+	k, err := s.keeper.keep(a, l.flight.departed)
+	switch l.flight.land(k); {
+	case err != nil:
+		a.close()
+		l.err = err
+		return nil
+	case !k.whole:
+		l.err = errUnshared
+		k.putBack(a)
+		return a
+	}
+	a.close()
+	return k.answer(r)
+}
+
+// follow takes on what a lead has learned, for a request that has been with it for some time.
+func (p *progress) follow(lead *progress, took time.Duration) {
+	p.pass, p.refused, p.atHarvest = lead.pass, lead.refused, min(took, lead.atHarvest)
+	p.queued = max(p.queued, min(took-p.atHarvest, lead.queued))
+}

@@ -1,0 +1,171 @@
+package proxy
+
+import (
+	"fmt"
+	"net/http"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/test/testrig"
+)
+
+func reusing(cfg *Config) {
+	cfg.Reuse = map[string]time.Duration{"/v2/projects": time.Hour, "/v2/projects/1/tasks": 0, "/v2/brief": 20 * time.Millisecond}
+}
+
+// counting answers with the number of the call, and with the status in the query if there is one.
+func counting() http.HandlerFunc {
+	var calls atomic.Int64
+	return func(w http.ResponseWriter, req *http.Request) {
+		if req.URL.RawQuery == "404" {
+			w.WriteHeader(http.StatusNotFound)
+		}
+		fmt.Fprint(w, calls.Add(1))
+	}
+}
+
+// reuses reports whether the second request gets the answer that the first has just had.
+func (r *rig) reuses(first, second string, headers ...string) bool {
+	return r.do(first, "Cache-Control: no-cache").body == r.do(second, headers...).body
+}
+
+const projects = "GET /u/a/v2/projects"
+
+func TestOnlyTheListedPathsAreReusedAndOnlyForTheSameRequest(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	for line, want := range map[string]bool{
+		projects: true, projects + "/1?page=2": true, "GET /u/a/api/v2/projects/": true,
+		projects + "2": false, projects + "/1/tasks": false, projects + "/../users": false, projects + "?404": false,
+		projects + "/1/toggle": false, "POST /u/a/v2/projects": false, "GET /u/a/v2/users": false,
+	} {
+		if got := r.reuses(line, line); got != want {
+			t.Errorf("%s is reused: %v", line, got)
+		}
+	}
+	if r.reuses(projects, "GET /u/b/v2/projects") || r.reuses(projects, projects, "Harvest-Account-Id: 7") || r.reuses(projects, projects, "Accept: text/csv") {
+		t.Error("another request got the answer")
+	}
+	if newRig(t, counting()).reuses(projects, projects) {
+		t.Error("reuse is on by default")
+	}
+}
+
+func TestCallerCanAskForAFreshAnswer(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	for header, want := range map[string]bool{
+		"Cache-Control: No-Cache": false, "Pragma: no-cache": false, "Cache-Control: private, max-age=0": false, "Cache-Control: no-store": false,
+		"Cache-Control: max-age=x": false, "Cache-Control: max-age=600": true, "Cache-Control: max-age=99999999999999999999": true,
+	} {
+		if got := r.reuses(projects, projects, header); got != want {
+			t.Errorf("with %s, the answer is reused: %v", header, got)
+		}
+	}
+	if r.do(projects+"/2", "Cache-Control: no-store").body == r.do(projects+"/2").body {
+		t.Error("an answer was stored against the caller's wish")
+	}
+}
+
+func TestAnswersSayWhereTheyCameFrom(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	for _, c := range [][2]string{
+		{"Accept: */*", "fwd=miss; stored"}, {"Accept: */*", `hit; ttl=35\d\d`}, {"Cache-Control: no-cache", "fwd=request; stored"},
+	} {
+		got := r.do(projects, c[0]).header
+		if !regexp.MustCompile(`^harvest-proxy; ` + c[1] + ` \d\d?$`).MatchString(got.Get("Cache-Status") + " " + got.Get("Age")) {
+			t.Errorf("got %v, want %s", got, c[1])
+		}
+	}
+}
+
+func TestAnswerIsGoneAfterItsTime(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	r.do("GET /u/a/v2/brief")
+	r.awaitNothingKept(defaultLimits.keptAnswers)
+	if got := r.do("GET /u/a/v2/brief"); got.body != "2" {
+		t.Errorf("got %s", got.body)
+	}
+}
+
+func TestReuseEndsWithTheGrant(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	r.do(projects)
+	r.grants.replacement.Store(new("SomeoneElsesAccessToken"))
+	if got := r.do(projects); got.body != "2" {
+		t.Errorf("after a replacement: %s", got.body)
+	}
+	r.grants.replacement.Store(new(""))
+	if got := r.do(projects); !got.isError(401, "not_connected") {
+		t.Errorf("after a deletion: %s", got.body)
+	}
+}
+
+func TestWriteEndsReuseForItsAccountOnly(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	first := r.do(projects).body
+	if r.do("DELETE /u/a/v2/tasks/1?account_id=7"); r.do(projects).body != first {
+		t.Error("a write to another account ended it")
+	}
+	if r.do("DELETE /u/b/v2/tasks/1"); r.do(projects).body == first {
+		t.Error("another user's write did not end it")
+	}
+}
+
+// slowReads holds each GET until the returned channel gets a value, or is closed.
+func slowReads(t *testing.T) (*rig, chan struct{}) {
+	proceed, answer := make(chan struct{}), counting()
+	return newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		if req.Method == http.MethodGet {
+			select {
+			case <-proceed:
+			case <-req.Context().Done():
+			}
+		}
+		answer(w, req)
+	}, reusing), proceed
+}
+
+func TestReadWaitsForTheCallThatIsUnderWayButTakesOnlyA200(t *testing.T) {
+	for line, wantCalls := range map[string]int64{projects: 1, projects + "?404": 2} {
+		r, proceed := slowReads(t)
+		first := r.open(line)
+		testrig.Eventually(t, "the call arrives", func() bool { return r.calls.Load() == 1 })
+		second := r.open(line)
+		r.awaitRiders(2)
+		close(proceed)
+		if a, b := readReply(first, "GET"), readReply(second, "GET"); a.body != "1" || b.body != fmt.Sprint(wantCalls) {
+			t.Errorf("%s: got %s and %s", line, a.body, b.body)
+		}
+	}
+}
+
+func TestAnswerThatWasAskedForBeforeAWriteIsNotReusedAfterIt(t *testing.T) {
+	for _, meanwhile := range []bool{false, true} {
+		r, proceed := slowReads(t)
+		before := r.open(projects)
+		testrig.Eventually(t, "the call arrives", func() bool { return r.calls.Load() == 1 })
+		r.do("DELETE /u/a/v2/projects/1")
+		if !meanwhile {
+			proceed <- struct{}{}
+			readReply(before, "GET")
+		}
+		r.open(projects)
+		testrig.Eventually(t, "a new call arrives", func() bool { return r.calls.Load() == 3 })
+	}
+}
+
+func TestShelfKeepsWhatWasUsedLast(t *testing.T) {
+	limits := defaultLimits
+	limits.shelf = 10 << 10
+	r := newLimitedRig(t, limits, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("p", 1500)) }, reusing)
+	for i := range 20 {
+		r.do(projects)
+		r.do(fmt.Sprint(projects, "/", i))
+	}
+	r.wantCalls(21)
+	r.do(projects + "/0")
+	r.wantCalls(22)
+	r.awaitNothingKept(limits.keptAnswers - limits.shelf)
+}
