@@ -76,6 +76,13 @@ groups:
         annotations:
           summary: Harvest keeps saying that its rate limit was passed.
           runbook: docs/monitoring.md#harvestthrottling
+      - alert: HarvestCallerRefused
+        expr: sum by (namespace, caller) (increase(harvest_proxy_caller_refusals_total[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.caller }} keeps asking for more than its share of Harvest's rate limit, and is refused."
+          runbook: docs/monitoring.md#harvestcallerrefused
       - alert: HarvestErrorRateHigh
         expr: >-
           sum by (namespace) (rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]))

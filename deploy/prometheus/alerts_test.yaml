@@ -297,3 +297,27 @@ tests:
       - eval_time: 15m
         alertname: HarvestGrantsVanished
         exp_alerts: []
+  - name: HarvestCallerRefused fires, for the one caller that is
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_caller_refusals_total{namespace="n", caller="sync", pod="a"}'
+        values: 0+5x20
+      - series: 'harvest_proxy_caller_refusals_total{namespace="n", caller="web", pod="b"}'
+        values: 0x20
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HarvestCallerRefused
+        exp_alerts:
+          - exp_labels: {namespace: "n", caller: sync, severity: warning}
+            exp_annotations:
+              summary: sync keeps asking for more than its share of Harvest's rate limit, and is refused.
+              runbook: docs/monitoring.md#harvestcallerrefused
+  - name: HarvestCallerRefused is quiet, it was one burst
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_caller_refusals_total{namespace="n", caller="sync", pod="a"}'
+        values: 0 0 50x20
+    alert_rule_test:
+      - eval_time: 13m
+        alertname: HarvestCallerRefused
+        exp_alerts: []

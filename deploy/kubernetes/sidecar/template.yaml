@@ -27,6 +27,11 @@ template:
             valueFrom:
               fieldRef:
                 fieldPath: metadata.annotations['harvest-proxy/user']
+          # So that a workload's replicas share the rate limit as one caller.
+          - name: PROXY_CALLER
+            valueFrom:
+              fieldRef:
+                fieldPath: metadata.labels['app.kubernetes.io/name']
         ports:
           - name: harvest-ops
             containerPort: 7481

@@ -14,6 +14,7 @@ import (
 	"os/exec"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -121,6 +122,11 @@ func madeUp(string) (access, refresh string) {
 	token := func() string { return rand.Text() + rand.Text() + rand.Text() + rand.Text() }
 	return token(), token()
 }
+
+var requests atomic.Int64
+
+// distinct makes a URL that no other request has, so that the proxy cannot merge it with one.
+func distinct(url string) string { return fmt.Sprint(url, "?n=", requests.Add(1)) }
 
 // get reads an answer to its end. The status is 0 if the request failed.
 func (b *bench) get(url string, body io.Writer) (status int, header http.Header) {

@@ -38,6 +38,9 @@ func (b *bench) cpu() {
 }
 
 func (b *bench) wantPacedByRedis(s *subject) {
+	if saved := b.metric(s, "harvest_proxy_calls_saved_total"); saved > 0 {
+		b.Errorf("%v requests were merged, so the run did less work than its rival's", saved)
+	}
 	if failed := b.metric(s, "harvest_proxy_store_errors_total"); failed > 0 && b.judged {
 		b.Errorf("%v calls to Redis failed, so part of the run was paced without it", failed)
 	}
@@ -48,9 +51,15 @@ type wrkLoad struct {
 	caller
 }
 
+// distinctRequests has wrk go round more URLs than it has connections, so that the proxy can merge none.
+const distinctRequests = `local requests, sent = {}, 0
+function init() for i = 1, 4096 do requests[i] = wrk.format(nil, wrk.path .. "?n=" .. i) end end
+function request() sent = sent % #requests + 1 return requests[sent] end`
+
 // saturate returns the CPU microseconds that a request takes under wrk's load.
 func (b *bench) saturate(s *subject, load wrkLoad, length time.Duration) float64 {
-	args := []string{"-t1", fmt.Sprint("-c", load.connections), "--timeout", "30s", fmt.Sprint("-d", max(length, time.Second)), s.url}
+	args := []string{"-t1", fmt.Sprint("-c", load.connections), "--timeout", "30s", fmt.Sprint("-d", max(length, time.Second))}
+	args = append(args, "-s", testrig.File(b, distinctRequests), s.url)
 	if load.accepts != "" {
 		args = append(args, "-H", "Accept-Encoding: "+load.accepts)
 	}

@@ -14,6 +14,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"harvest-proxy/internal/test/testrig"
 )
 
 // memoryLimit, in MB, is the 256 MiB that the manifests in deploy give the sidecar.
@@ -32,7 +34,7 @@ func (b *bench) floods() {
 		w.Header().Set("Content-Type", "application/json")
 		switch {
 		case r.URL.Path != entriesPath:
-		case r.URL.RawQuery == "packed" && r.Header.Get("Accept-Encoding") == "gzip":
+		case r.URL.Query().Has("packed") && r.Header.Get("Accept-Encoding") == "gzip":
 			w.Header().Set("Content-Encoding", "gzip")
 			_, _ = w.Write(packed)
 		default:
@@ -51,13 +53,15 @@ func (b *bench) floods() {
 		path          func() string
 		callers, size int
 		unread        time.Duration
+		method        string
 	}{
-		{"requests", known, b.flood, 0, 0},
-		{"unknown users", func() string { return fmt.Sprint("/u/nobody", unknown.Add(1), mePath) }, b.flood, 0, 0},
-		{"1 MiB uploads", known, b.flood / 4, 1 << 20, 0},
-		{"8 MiB uploads", known, b.flood / 4, 8 << 20, 0},
-		{"large answers left unread", func() string { return "/u/user0" + entriesPath }, b.flood / 4, 0, 10 * b.round},
-		{"large answers in gzip left unread", func() string { return "/u/user0" + entriesPath + "?packed" }, b.flood / 4, 0, 10 * b.round},
+		{"requests", known, b.flood, 0, 0, "POST"},
+		{"unknown users", func() string { return fmt.Sprint("/u/nobody", unknown.Add(1), mePath) }, b.flood, 0, 0, "POST"},
+		{"1 MiB uploads", known, b.flood / 4, 1 << 20, 0, "POST"},
+		{"8 MiB uploads", known, b.flood / 4, 8 << 20, 0, "POST"},
+		{"large answers left unread", func() string { return "/u/user0" + entriesPath }, b.flood / 4, 0, 10 * b.round, "POST"},
+		{"large answers in gzip left unread", func() string { return "/u/user0" + entriesPath + "?packed" }, b.flood / 4, 0, 10 * b.round, "POST"},
+		{"the same, merged in fours", func() string { return fmt.Sprint("/u/user0", entriesPath, "?packed&n=", unknown.Add(1)/4) }, b.flood / 4, 0, 10 * b.round, "GET"},
 	} {
 		_, environ := b.deployment("HARVEST_UPSTREAM_URL="+slow.URL, "PROXY_RATE_LIMIT="+unreached, "GOMEMLIMIT=192MiB", "SSL_CERT_FILE="+roots)
 		b.connect(environ, "user", 1, lasting, madeUp)
@@ -71,7 +75,7 @@ func (b *bench) floods() {
 			callers.Go(func() {
 				for ; time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
 					outcome := "reset"
-					if res, err := client.Post(pod.url+flood.path(), "", bytes.NewReader(body)); err == nil {
+					if res, err := client.Do(testrig.Must(http.NewRequest(flood.method, pod.url+flood.path(), bytes.NewReader(body)))); err == nil {
 						time.Sleep(flood.unread)
 						_, _ = io.CopyN(io.Discard, res.Body, 1<<10)
 						res.Body.Close()

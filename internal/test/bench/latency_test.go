@@ -23,7 +23,7 @@ func (b *bench) latencies(length time.Duration, urls ...string) series {
 		time.Sleep(time.Until(began.Add(time.Duration(i) * time.Second / moderateRate)))
 		requests.Go(func() {
 			sent := time.Now()
-			b.mustGet(urls[i%len(urls)])
+			b.mustGet(distinct(urls[i%len(urls)]))
 			took[i] = microseconds(time.Since(sent))
 		})
 	}

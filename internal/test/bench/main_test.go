@@ -45,6 +45,9 @@ func BenchmarkRefresh(b *testing.B)     { newBench(b, full).refresh() }
 func BenchmarkPageSize(b *testing.B)    { newBench(b, full).pageSize() }
 func BenchmarkIdle(b *testing.B)        { newBench(b, full).idle() }
 func BenchmarkPacing(b *testing.B)      { newBench(b, full).pacing() }
+func BenchmarkFairness(b *testing.B)    { newBench(b, full).fairness() }
+func BenchmarkMargin(b *testing.B)      { newBench(b, full).margin() }
+func BenchmarkPollers(b *testing.B)     { newBench(b, full).pollers() }
 func BenchmarkFlood(b *testing.B)       { newBench(b, full).floods() }
 func BenchmarkOutage(b *testing.B)      { newBench(b, full).outage() }
 func BenchmarkSoak(b *testing.B)        { newBench(b, full).soakTest() }
@@ -59,6 +62,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
+		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })
 	}

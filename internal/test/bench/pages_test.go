@@ -147,6 +147,6 @@ func (b *bench) slowReaders() {
 func stall(page string) net.Conn {
 	address := testrig.Must(url.Parse(page))
 	conn := testrig.Must(net.Dial("tcp", address.Host))
-	fmt.Fprint(conn, strings.Repeat("GET "+address.Path+" HTTP/1.1\r\nHost: localhost\r\n\r\n", 4))
+	fmt.Fprint(conn, strings.Repeat("GET "+distinct(address.Path)+" HTTP/1.1\r\nHost: localhost\r\n\r\n", 4))
 	return conn
 }

@@ -38,7 +38,7 @@ func (b *bench) soakTest() {
 		callers.Go(func() {
 			// The last ten users are left to the sweep.
 			for i := caller; load.Err() == nil && !b.Failed(); i++ {
-				status, header := b.get(pods[caller%len(pods)].Load().url+"/u/"+users[i%40]+mePath, io.Discard)
+				status, header := b.get(distinct(pods[caller%len(pods)].Load().url+"/u/"+users[i%40]+mePath), io.Discard)
 				switch {
 				case status == http.StatusOK:
 					served.Add(1)

@@ -60,7 +60,8 @@ func (k kubelet) environ(pod core.PodTemplateSpec, c *core.Container) (environ [
 	}
 	for _, variable := range c.Env {
 		if variable.ValueFrom != nil {
-			variable.Value = pod.Annotations[strings.Split(variable.ValueFrom.FieldRef.FieldPath, "'")[1]]
+			field := strings.Split(variable.ValueFrom.FieldRef.FieldPath, "'")
+			variable.Value = map[string]map[string]string{"metadata.annotations[": pod.Annotations, "metadata.labels[": pod.Labels}[field[0]][field[1]]
 		}
 		environ = append(environ, variable.Name+"="+paths.Replace(variable.Value))
 	}
@@ -137,6 +138,9 @@ func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
 			continue
 		}
 
+		if rendered.Caller != name {
+			t.Errorf("%s is the caller %q", name, rendered.Caller)
+		}
 		application := k.environ(pod, &pod.Spec.Containers[0])
 		_, base, found := strings.Cut(application[len(application)-1], "HARVEST_BASE_URL=http://"+string(rendered.Listen))
 		if !found || *c.RestartPolicy != core.ContainerRestartPolicyAlways || !*c.SecurityContext.ReadOnlyRootFilesystem {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -27,6 +28,7 @@ type fleet struct {
 	client  *http.Client
 	// whoAmI is the dialect's path that names the token's owner.
 	whoAmI string
+	asked  atomic.Int64
 
 	mu        sync.Mutex
 	processes []*testrig.Process

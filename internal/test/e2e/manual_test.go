@@ -93,8 +93,8 @@ func TestReferenceHasEachMetricWithItsLabels(t *testing.T) {
 		code = append(code, name)
 		for _, labels := range captures(`(?m)^harvest_proxy_`+name+`\{(.*)\}`, page) {
 			words := captures(`(\w+)="`, labels)
-			// These have their values in other tables, or take them from the build.
-			if !slices.Contains([]string{"requests_total", "errors_total", "build_info"}, name) {
+			// These have their values in other tables, or take them from the build or the callers.
+			if !slices.Contains([]string{"requests_total", "errors_total", "build_info"}, name) && !strings.HasPrefix(name, "caller_") {
 				words = append(words, captures(`="(\w+)"`, labels)...)
 			}
 			for _, word := range words {

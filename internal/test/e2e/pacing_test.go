@@ -126,7 +126,7 @@ func TestWindowIsTheUsersWhereTheAccountIsNotKnown(t *testing.T) {
 	for _, user := range []string{"alice", "bob"} {
 		f.put(user, f.harvest.Authorize(user))
 		p.me(user).is(user)
-		p.me(user).wantError(429, "rate_limited")
+		p.me(user).wantError(503, "rate_limited")
 	}
 }
 
@@ -202,17 +202,23 @@ func TestPodPacesAloneWhileRedisIsDown(t *testing.T) {
 }
 
 func TestRequestUnderTheLimitCostsOneRoundTrip(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=1h")
+	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=1h", "PROXY_CALLER=web")
 	p := f.settledPod()
 	f.plant("alice", fresh)
 	p.me("alice").is("alice")
+	others := f.pod("PROXY_CALLER=another")
+	others.me("alice").is("alice")
+	others.terminate()
+	others.wantExit(0)
+	f.awaitUsage("[another 1 web 1]")
 	f.redis.Do("CONFIG", "RESETSTAT")
-	for range 20 {
+	began := time.Now()
+	for range 10 {
 		p.me("alice").is("alice")
 		p.get(report).want(200, "results")
 	}
-	// One more read brings the command that asks.
-	if n := f.redis.Info("stats", "total_reads_processed"); n != "41" {
-		t.Errorf("Redis has read %s times for 40 requests", n)
+	// One more read brings the command that asks. Usage is sent every two seconds, apart from any request.
+	if n := testrig.Must(strconv.Atoi(f.redis.Info("stats", "total_reads_processed"))); n < 21 || n > 21+int(time.Since(began)/(2*time.Second)) {
+		t.Errorf("Redis has read %d times for 20 requests", n)
 	}
 }

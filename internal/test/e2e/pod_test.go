@@ -74,8 +74,10 @@ func (p *pod) awaitMetric(name string, want float64) {
 	testrig.Eventually(p.f.t, fmt.Sprint(name, " is ", want), func() bool { return p.metric(name) == want })
 }
 
-// me asks Harvest who user is.
-func (p *pod) me(user string) answer { return p.get("/u/" + user + p.f.whoAmI) }
+// me asks Harvest who user is, at a URL that is new each time, so that no two calls are merged.
+func (p *pod) me(user string) answer {
+	return p.get(fmt.Sprint("/u/", user, p.f.whoAmI, "?n=", p.f.asked.Add(1)))
+}
 
 func (p *pod) get(target string, headers ...string) answer {
 	return p.f.fetch("GET", p.url+target, "", headers...)

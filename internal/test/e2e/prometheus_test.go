@@ -45,7 +45,7 @@ func TestEachAlertHasTestsAndARunbookEntry(t *testing.T) {
 	}
 }
 
-func TestCallersCannotAddSeries(t *testing.T) {
+func TestUsersPathsAndAccountsAddNoSeries(t *testing.T) {
 	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
 	p := f.settledPod()
 	series := func() string {

@@ -39,6 +39,23 @@ func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
 	}
 }
 
+func TestPodsOfEachReleaseKeepToOneLimitWithNewOnes(t *testing.T) {
+	t.Parallel()
+	for _, commit := range testrig.Releases {
+		dir := testrig.Checkout(t, commit)
+		runIn(t, dir, "go", "build", "./cmd/harvest-proxy")
+		t.Run(commit, func(t *testing.T) {
+			f := tightFleet(t, standin.Options{})
+			f.plant("alice", fresh)
+			released := exec.Command(filepath.Join(dir, "harvest-proxy"))
+			released.Env = f.environ
+			pods := []*pod{f.listening(f.start(released)), f.pod("PROXY_CALLER=web"), f.pod("PROXY_CALLER=job")}
+			burst(pods, 18, func(p *pod) { p.me("alice").is("alice") })
+			f.wantThrottled(0)
+		})
+	}
+}
+
 func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 	t.Parallel()
 	for _, commit := range testrig.Releases {

@@ -11,6 +11,7 @@ spec:
     spec:
       template:
         metadata:
+          labels: {app.kubernetes.io/name: nightly-report}
           annotations:
             harvest-proxy/user: alice
         spec:
