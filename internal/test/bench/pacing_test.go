@@ -209,8 +209,8 @@ func (b *bench) pollers() {
 		b.show("  answers", series{float64(len(s.took) - s.failed)})
 		b.atMost(0, "  requests that failed", series{float64(s.failed)})
 		b.show("  seconds at the 95th percentile", series{s.took.quantile(0.95)})
-		// One call came before the run.
-		used := series{100 * float64(c.standIn.APICalls()-1) / (4.5 * float64(b.limit.Count))}
+		// One call came before the run, which reaches into five periods.
+		used := series{100 * float64(c.standIn.APICalls()-1) / float64(5*b.limit.Count)}
 		if c == reusing {
 			b.atMost(10, "  % of the quota", used)
 		} else {

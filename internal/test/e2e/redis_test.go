@@ -26,13 +26,15 @@ func (f *fleet) exercise() {
 	if out := f.command(0, "", "grants", "rekey"); !strings.Contains(out, fmt.Sprint("\n", users, " rewritten")) {
 		f.t.Errorf("rekey printed %s", out)
 	}
-	p := f.pod()
+	p := f.pod("PROXY_REUSE=/v2/users/me=1m", "PROXY_CALLER=web")
 	p.AwaitLog(fmt.Sprintf(`"msg":"repair scan finished","grants":%d`, users))
 	p.awaitMetric(`grants{state="active"}`, users)
 	testrig.Eventually(f.t, "the sweep has refreshed", func() bool { return p.metric(`refreshes_total{result="success"`) >= users })
 	for i := range users {
 		p.me(fmt.Sprint("user", i)).is(fmt.Sprint("user", i))
 	}
+	f.fetch("POST", p.url+"/u/user0/v2/time_entries", `{"hours":1}`, "X-Harvest-Caller: job").want(201, "")
+	testrig.Eventually(f.t, "both callers' usage shows", func() bool { return len(f.usage()) >= 2 })
 	if n := p.metric("store_errors_total"); n > 0 {
 		f.t.Errorf("%v calls to Redis failed", n)
 	}
