@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
-	"runtime"
 	"sync"
 	"syscall"
 	"time"
@@ -20,11 +19,9 @@ import (
 func (s *Server) Serve(ctx context.Context) error {
 	a := s.app
 	SurviveBrokenPipes()
-	// With a live heap of 1 MB, Go would collect every few hundred requests. This
-	// counts as live but is never touched. A higher GOGC would multiply a flood's memory too.
-	defer runtime.KeepAlive(make([]byte, 4<<20))
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	go padRuntime(ctx)
 	broken := make(chan error, len(s.ports))
 	about := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.Dialect.Name)}
 	for _, p := range s.ports {
