@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -55,7 +56,7 @@ func TestPodTellsOnlySoManyCallersApartAndForgetsQuietOnes(t *testing.T) {
 		}
 	})
 	page := httptest.NewRecorder()
-	m.Handler().ServeHTTP(page, httptest.NewRequest("GET", "/", nil))
+	m.Handler().ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/", nil))
 	if n := strings.Count(page.Body.String(), "{caller="); n != 3*caller.Most {
 		t.Errorf("there are %d series", n)
 	}

@@ -76,8 +76,10 @@ func headSize(h http.Header) int64 {
 // fill is io.ReadFull, except that it tells a body's end from its breaking off.
 func fill(chunk []byte, body io.Reader) (_ []byte, err error) {
 	filled := 0
-	for n := 0; filled < len(chunk) && err == nil; filled += n {
+	for filled < len(chunk) && err == nil {
+		var n int
 		n, err = body.Read(chunk[filled:])
+		filled += n
 	}
 	return chunk[:filled], err
 }

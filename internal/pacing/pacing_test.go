@@ -32,7 +32,7 @@ func alone(all, reports Limit, maxWait time.Duration) *Pacer {
 	return p
 }
 
-func (p *Pacer) ticket(report bool) *ticket { return p.ticketOf("web", report) }
+func (p *Pacer) ticket() *ticket { return p.ticketOf("web", false) }
 
 func (p *Pacer) ticketOf(caller string, report bool) *ticket {
 	return newTicket(p.account("a").course(report), caller, time.Now())
@@ -58,7 +58,7 @@ func TestPodsShareOneWindowAndOneQueue(t *testing.T) {
 	}
 	var waits []time.Duration
 	for i := range 10 {
-		tickets = append(tickets, pods[i%2].ticket(false))
+		tickets = append(tickets, pods[i%2].ticket())
 		waits = append(waits, ask(i, 150*time.Minute))
 	}
 	if got := fmt.Sprint(waits); got != "[0s 0s 0s 1h0m0s 1h0m0s 1h0m0s 2h0m0s 2h0m0s 2h0m0s -3h0m0s]" {
@@ -81,8 +81,8 @@ func TestPodsShareOneWindowAndOneQueue(t *testing.T) {
 func TestPlaceOfADeadPodIsGivenUp(t *testing.T) {
 	r := testrig.AnyRedis(t)
 	p := newPacer(r.Client, Limit{1, time.Hour}, Limit{}, 0)
-	live := p.ticket(false)
-	for _, other := range []*ticket{p.ticket(false), p.ticket(false)} {
+	live := p.ticket()
+	for _, other := range []*ticket{p.ticket(), p.ticket()} {
 		other.arrived = live.arrived.Add(-time.Second)
 		testrig.Must(p.turn(other, 24*time.Hour))
 	}

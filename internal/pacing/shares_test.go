@@ -158,7 +158,7 @@ func TestEveryoneGoesByArrivalWhileAReleasedPodsTicketWaits(t *testing.T) {
 	at := r.Client.Time(t.Context()).Val().UnixMicro()
 	r.Do("ZADD", "rate:{a}:all:queue", fmt.Sprint(at-2e6), "nameless")
 	r.Do("ZADD", "rate:{a}:all:seen", fmt.Sprint(at+60e6), "nameless")
-	if wait := testrig.Must(p.turn(p.ticket(false), 24*time.Hour)); wait.Round(time.Hour) != 2*time.Hour {
+	if wait := testrig.Must(p.turn(p.ticket(), 24*time.Hour)); wait.Round(time.Hour) != 2*time.Hour {
 		t.Errorf("the wait is %v", wait)
 	}
 }
