@@ -40,7 +40,8 @@ type answer struct {
 func newAnswer(r *request, res *http.Response, spaces *spacePool) *answer {
 	connection := res.Header["Connection"]
 	for name := range res.Header {
-		if name == "Set-Cookie" || name == "Set-Cookie2" || hopByHop(name, connection) {
+		// A Proxy-Status would be taken for the proxy's own.
+		if name == "Set-Cookie" || name == "Set-Cookie2" || name == "Proxy-Status" || hopByHop(name, connection) {
 			delete(res.Header, name)
 		}
 	}

@@ -93,11 +93,12 @@ func TestOnlyAllowedPathsAreCalled(t *testing.T) {
 	}
 	newRig(t, nil, func(cfg *Config) { cfg.AllowedPaths = []string{"/v2/time_entries", "/api/v2/users/me/"} }).wantVerdicts(gets(
 		"/v2/time_entries", "/v2/time_entries/", "/api/v2/time_entries/1/stop?next=/../x", "/v2/time%5Fentries", "/v2/users/me", "/v2/time_entries/a.b",
+		"//v2//time_entries",
 	), gets(
 		"", "/v2", "/v2/users", "/v2/users/1", "/time_entries", "/v2/time_entries_x", "/v2/Time_entries", "/v2/time_entries%2F1", "/v2/x?/v2/time_entries",
 		"/v2/time_entries/../users", "/api/v2/time_entries/%2e%2E/users", "/v2/time_entries/.%2e%2fusers", "/v2/time_entries/%252e%252e/users",
 		"/v2/time_entries/..;/users", `/v2/time_entries/..\users`, "/v2/time_entries/a%2Fb/../../users", "/v2/time_entries/..%00/users",
-		"/v2/time_entries//..", "/v2/time_entries/%25%32%65./users", "/v2/users/../time_entries", "//v2/time_entries",
+		"/v2/time_entries//..", "/v2/time_entries/%25%32%65./users", "/v2/users/../time_entries", "//v2//users",
 	))
 }
 
@@ -111,6 +112,6 @@ func TestReadOnlyLetsNoWriteThrough(t *testing.T) {
 		"GET" + x + "?_method=DELETE", "GET" + x + "?a=1;%5Fmethod=put", "GET" + x + "?[_method]=put",
 		"GET" + x + "\nContent-Type: application/x-www-form-urlencoded\nContent-Length: 14\n\n_method=DELETE",
 		"GET" + x + "\nContent-Type: application/json\nConnection: Content-Type\nContent-Length: 14\n\n_method=DELETE",
-		"GET /u/a/daily/timer/1", "GET /u/a//daily/%74imer/1.json",
+		"GET /u/a/daily/timer/1", "GET /u/a//daily/%74imer/1.json", "GET /u/a/people/1/toggle", "GET /u/a/v2/expense_categories/1/toggle.xml",
 	})
 }

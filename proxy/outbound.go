@@ -24,16 +24,11 @@ func newOutbound(cfg Config, dialect *harvest.Dialect) outbound {
 }
 
 func (o *outbound) address(r *request) *url.URL {
-	address := &url.URL{
-		Scheme: o.upstream.Scheme, Host: o.upstream.Host,
-		Path: query.Unescape(r.path), RawPath: r.path,
+	// Only Opaque is sent byte for byte.
+	return &url.URL{
+		Scheme: o.upstream.Scheme, Host: o.upstream.Host, Opaque: r.path, Path: query.Unescape(r.path), RawPath: r.path,
 		RawQuery: r.query, ForceQuery: r.forceQuery,
 	}
-	// Only Opaque is sent byte for byte, but there "//" would start a host.
-	if !strings.HasPrefix(r.path, "//") {
-		address.Opaque = r.path
-	}
-	return address
 }
 
 func (o *outbound) header(r *request) http.Header {

@@ -43,6 +43,14 @@ func (p parser) parse(in *http.Request, r *request) error {
 	if !strings.HasPrefix(r.path, "/") || strings.Contains(in.RequestURI, "#") {
 		return errBadTarget
 	}
+	if strings.HasPrefix(strings.TrimLeft(r.path, "/"), "u//") {
+		// The name is missing, and what follows must not be taken for it.
+		return username.ErrInvalid
+	}
+	// A base URL that ends in a slash doubles it. Harvest gets the path that is checked here.
+	for strings.Contains(r.path, "//") {
+		r.path = strings.ReplaceAll(r.path, "//", "/")
+	}
 	var users, accounts []string
 	if rest, ok := strings.CutPrefix(r.path, "/u/"); ok {
 		name, path, _ := strings.Cut(rest, "/")

@@ -212,3 +212,14 @@ func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
 		t.Error("memory grows with the page")
 	}
 }
+
+func TestOwnErrorsCanBeToldApartAndOwn401sHaveAChallenge(t *testing.T) {
+	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Proxy-Status", "harvest-proxy; error=x") })
+	if got := r.do("GET /u/a/v2/x"); got.header["Proxy-Status"] != nil {
+		t.Errorf("Harvest's answer has %v", got.header)
+	}
+	r.grants.replacement.Store(new(""))
+	if got := r.do("GET /u/a/v2/x"); !got.isError(401, "not_connected") || !strings.HasPrefix(got.header.Get("WWW-Authenticate"), "Bearer realm=") {
+		t.Errorf("got %d %v", got.status, got.header)
+	}
+}

@@ -63,7 +63,10 @@ type Config struct {
 }
 
 // A Store is one process's view of the grants. It is safe for concurrent use.
-type Store struct{ parts *store.Parts }
+type Store struct {
+	parts *store.Parts
+	codec grant.Codec
+}
 
 // New returns a Store. It makes no call to Redis.
 func New(cfg Config) (*Store, error) { return open(cfg, func(*store.Config) {}) }
@@ -105,8 +108,11 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{parts}, nil
+	return &Store{parts, codec}, nil
 }
+
+// SetKeys replaces Config.Keys in a Store that is in use. If a key is bad, the old ones stay.
+func (s *Store) SetKeys(keys [][]byte) error { return s.codec.SetKeys(keys) }
 
 // Sweep refreshes due grants that no request has asked for, about every
 // interval, until ctx ends. The pods that run it share the work, and one of

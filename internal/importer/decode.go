@@ -10,8 +10,7 @@ import (
 )
 
 // Decode returns a file's text as UTF-8 with "\n" line ends and no byte-order mark.
-// Taking any other code page for Windows-1252 does no harm: every value that
-// matters is ASCII.
+// Text that is neither UTF-8 nor UTF-16 is taken for Windows-1252.
 func Decode(data []byte) []byte {
 	var source encoding.Encoding
 	switch {

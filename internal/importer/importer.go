@@ -4,12 +4,15 @@ package importer
 
 import (
 	"bytes"
+	"crypto/sha256"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
 	"strings"
-	"unicode"
+	"time"
 
+	"harvest-proxy/internal/fields"
 	"harvest-proxy/tokenstore"
 )
 
@@ -27,7 +30,13 @@ type File struct {
 	Ignored []string
 
 	check func(tokenstore.Grant) error
-	rowOf map[string]int
+	now   time.Time
+	// These find a row by its user, and by a digest of its refresh token.
+	rowOf    map[string]int
+	rowWith  map[[16]byte]int
+	reported map[string]bool
+	// lastColumns are those of the last JSON object.
+	lastColumns columns
 }
 
 // A Row is one user's grant.
@@ -43,28 +52,11 @@ type Problem struct {
 	Cause string
 }
 
-// A field is a column that the importer knows.
-type field int
-
-const (
-	userField field = iota
-	accessField
-	refreshField
-	expiryField
-	accountField
-	fieldCount
-)
-
-var fieldNames = [fieldCount]string{"user", "access_token", "refresh_token", "expires_at", "account_id"}
-
-// cells is one row's text, by field.
-type cells [fieldCount]string
-
 var startsAsJSON = regexp.MustCompile(`^\s*(\{|\[\s*[{\]])`)
 
 // Read reads a whole file. check may find fault with a grant that is otherwise sound.
 func Read(data []byte, check func(tokenstore.Grant) error) *File {
-	f := &File{check: check, rowOf: map[string]int{}}
+	f := &File{check: check, now: time.Now(), rowOf: map[string]int{}, rowWith: map[[16]byte]int{}, reported: map[string]bool{}}
 	switch text := Decode(data); {
 	case bytes.IndexByte(text, 0) >= 0:
 		before, _, _ := bytes.Cut(text, []byte{0})
@@ -82,41 +74,53 @@ func Read(data []byte, check func(tokenstore.Grant) error) *File {
 
 func (f *File) report(line int, cause string) { f.Problems = append(f.Problems, Problem{line, cause}) }
 
-// fieldNamed finds a column's field, whatever its case, spacing and punctuation.
-func fieldNamed(name string) (_ field, known bool) {
-	bare := func(name string) string {
-		return strings.Map(func(r rune) rune {
-			if unicode.IsLetter(r) || unicode.IsDigit(r) {
-				return unicode.ToLower(r)
-			}
-			return -1
-		}, name)
-	}
-	at := slices.Index([]string{"user", "accesstoken", "refreshtoken", "expiresat", "accountid"}, bare(name))
-	return field(at), at >= 0
-}
-
-var wordsOnly = regexp.MustCompile(`^[\pL _.-]{1,32}$`)
-
-// ignore notes an unknown column, in case it is a known one misspelled. A name
-// that could be a token is not repeated.
-func (f *File) ignore(name string) {
-	if name = strings.TrimSpace(name); len(f.Ignored) < 10 && !slices.Contains(f.Ignored, name) && wordsOnly.MatchString(name) {
-		f.Ignored = append(f.Ignored, name)
+// ignore notes the columns that are not read, in case one is a known one misspelled.
+func (f *File) ignore(c columns) {
+	for i, name := range c.names {
+		if c.reads(i) || len(f.Ignored) >= 10 || slices.Contains(f.Ignored, strings.TrimSpace(name)) {
+			continue
+		}
+		if name = fields.Printable(name); name != "" {
+			f.Ignored = append(f.Ignored, name)
+		}
 	}
 }
 
-func (f *File) add(line int, c cells) {
-	row, causes := c.row(f.check)
-	for _, cause := range causes {
-		f.report(line, cause)
+// reportOnce is for a fault of a whole column, which every row would repeat.
+func (f *File) reportOnce(line int, fault error) {
+	if !f.reported[fault.Error()] {
+		f.reported[fault.Error()] = true
+		f.report(line, fault.Error())
 	}
-	if len(causes) > 0 {
+}
+
+func (f *File) add(line int, c columns, pairs []fields.Pair) {
+	cells, faults := c.cells(pairs)
+	var row Row
+	var refreshToken string
+	if len(faults) == 0 {
+		row, refreshToken, faults = cells.row(f.now, f.check)
+	}
+	for _, fault := range faults {
+		if _, unread := errors.AsType[fields.UnreadError](fault); unread {
+			f.reportOnce(line, fault)
+		} else {
+			f.report(line, fault.Error())
+		}
+	}
+	if len(faults) > 0 {
 		return
 	}
+	digest := sha256.Sum256([]byte(refreshToken))
+	sharer, shared := f.rowWith[[16]byte(digest[:])]
 	at, seen := f.rowOf[row.User]
 	switch {
+	case !seen && shared:
+		f.report(line, fmt.Sprintf("this refresh token is also on line %d, for another user; it works only once, so keep one of the two", f.Rows[sharer].Line))
 	case !seen:
+		if refreshToken != "" {
+			f.rowWith[[16]byte(digest[:])] = len(f.Rows)
+		}
 		row.Line, f.rowOf[row.User] = line, len(f.Rows)
 		f.Rows = append(f.Rows, row)
 	case f.Rows[at].Grant == row.Grant:

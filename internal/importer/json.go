@@ -4,8 +4,9 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"maps"
 	"slices"
+
+	"harvest-proxy/internal/fields"
 )
 
 const notJSON = "this is not valid JSON"
@@ -59,32 +60,27 @@ func (f *File) readValues(text []byte, line int, array bool) {
 }
 
 func (f *File) readObject(value []byte, line int) {
-	var object map[string]json.RawMessage
-	if json.Unmarshal(value, &object) != nil {
+	pairs, err := fields.Pairs(value)
+	if err != nil {
 		f.report(line, "each grant must be a JSON object")
 		return
 	}
-	var c cells
-	var given [fieldCount]bool
-	problems := len(f.Problems)
-	for _, name := range slices.Sorted(maps.Keys(object)) {
-		which, known := fieldNamed(name)
-		var number json.Number
-		switch {
-		case !known:
-			f.ignore(name)
-			continue
-		case given[which]:
-			f.report(line, fieldNames[which]+" is given twice")
-		case json.Unmarshal(object[name], &c[which]) == nil:
-		case json.Unmarshal(object[name], &number) == nil:
-			c[which] = number.String()
-		default:
-			f.report(line, fieldNames[which]+" must be a string, a number or null")
+	// Most files repeat one set of names.
+	if !slices.EqualFunc(pairs, f.lastColumns.names, func(p fields.Pair, name string) bool { return p.Name == name }) {
+		names := make([]string, len(pairs))
+		for i, p := range pairs {
+			names[i] = p.Name
 		}
-		given[which] = true
+		f.lastColumns = columnsNamed(names)
+		f.ignore(f.lastColumns)
 	}
-	if len(f.Problems) == problems && len(object) > 0 {
-		f.add(line, c)
+	switch c := f.lastColumns; {
+	case len(pairs) == 0:
+	case c.noUser != nil:
+		f.report(line, c.noUser.Error())
+	case slices.Contains(c.repeated(), fields.User):
+		f.report(line, "user is given twice")
+	default:
+		f.add(line, c, pairs)
 	}
 }

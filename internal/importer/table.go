@@ -8,32 +8,40 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"harvest-proxy/internal/fields"
 )
 
 // titleLines is how far down the header is looked for.
 const titleLines = 50
 
-// A header says where each field is in a table's rows.
+// A header is the row that names a table's columns.
 type header struct {
 	delimiter rune
-	names     []string
-	// column holds a position, or -1 for a field that is absent.
-	column [fieldCount]int
+	columns
 }
 
 func (f *File) readTable(text []byte) {
 	line := 1
+	closest := Problem{1, "no header found: one row must name the columns user and access_token or refresh_token, between commas, semicolons or tabs"}
+	var closestFit int
 	for first := range bytes.Lines(text) {
 		text = text[len(first):]
-		if h, ok := parseHeader(first); ok {
+		h, fit := parseHeader(first)
+		switch {
+		case fit > 0 && h.haveToken() && h.noUser == nil:
 			f.readRows(h, text, line)
 			return
+		case fit > closestFit && h.haveToken():
+			closest, closestFit = Problem{line, h.noUser.Error()}, fit
+		case fit > closestFit:
+			closest, closestFit = Problem{line, "no column is called access_token or refresh_token; " + h.seen()}, fit
 		}
 		if line++; line > titleLines {
 			break
 		}
 	}
-	f.report(1, "no header found: one row must name the columns user and access_token or refresh_token, between commas, semicolons or tabs")
+	f.Problems = append(f.Problems, closest)
 }
 
 func newReader(text []byte, delimiter rune) *csv.Reader {
@@ -44,30 +52,25 @@ func newReader(text []byte, delimiter rune) *csv.Reader {
 	return r
 }
 
-func parseHeader(line []byte) (header, bool) {
+// parseHeader reads a line with the delimiter that gives the most known names, and returns how many that is.
+func parseHeader(line []byte) (best header, fit int) {
 	for _, delimiter := range ",;\t|" {
 		names, err := newReader(line, delimiter).Read()
-		h := header{delimiter: delimiter, names: names}
-		for want := range fieldCount {
-			h.column[want] = slices.IndexFunc(names, func(name string) bool {
-				got, known := fieldNamed(name)
-				return known && got == want
-			})
+		if err != nil || len(names) < 2 {
+			continue
 		}
-		if err == nil && h.column[userField] >= 0 && (h.column[accessField] >= 0 || h.column[refreshField] >= 0) {
-			return h, true
+		h := header{delimiter, columnsNamed(names)}
+		if known := len(slices.DeleteFunc(slices.Clone(h.meanings), func(m fields.Meaning) bool { return !m.Known() })); known > fit {
+			best, fit = h, known
 		}
 	}
-	return header{}, false
+	return best, fit
 }
 
 func (f *File) readRows(h header, text []byte, headerLine int) {
-	for i, name := range h.names {
-		if which, known := fieldNamed(name); !known {
-			f.ignore(name)
-		} else if h.column[which] != i {
-			f.report(headerLine, "two columns are named "+fieldNames[which]+"; remove one")
-		}
+	f.ignore(h.columns)
+	for _, field := range h.repeated() {
+		f.report(headerLine, "two columns are named "+field.String()+"; remove one")
 	}
 	for r := newReader(text, h.delimiter); ; {
 		record, err := r.Read()
@@ -88,15 +91,23 @@ func (f *File) readRow(h header, record []string, line int) {
 	switch {
 	case blank(record), slices.Equal(record, h.names):
 	// A cell too few or too many may have moved the others into the wrong columns.
-	case len(record) <= slices.Max(h.column[:]), len(record) > len(h.names) && !blank(record[len(h.names):]):
+	case len(record) < h.needs(), len(record) > len(h.names) && !blank(record[len(h.names):]):
 		f.report(line, fmt.Sprintf("the row has %d cells, and the header %d", len(record), len(h.names)))
 	default:
-		var c cells
-		for which, column := range h.column {
-			if column >= 0 {
-				c[which] = record[column]
-			}
+		pairs := make([]fields.Pair, min(len(record), len(h.names)))
+		for i := range pairs {
+			pairs[i] = fields.Pair{Name: h.names[i], Text: record[i]}
 		}
-		f.add(line, c)
+		f.add(line, h.columns, pairs)
 	}
+}
+
+// needs returns how many cells a row must have to reach the last column that is read.
+func (h header) needs() (cells int) {
+	for i := range h.names {
+		if h.reads(i) {
+			cells = i + 1
+		}
+	}
+	return cells
 }

@@ -45,6 +45,10 @@ func (e *Error) Write(w http.ResponseWriter) { e.WriteStatus(w, e.Code.Status())
 // WriteStatus is Write with another status than the code's own.
 func (e *Error) WriteStatus(w http.ResponseWriter, status int) {
 	body := e.Render(w.Header())
+	if status == http.StatusUnauthorized {
+		// HTTP requires it, and some clients throw without it.
+		w.Header().Set("WWW-Authenticate", `Bearer realm="harvest-proxy"`)
+	}
 	w.WriteHeader(status)
 	// A failed write means that the caller has gone: nobody is left to tell.
 	_, _ = w.Write(body)

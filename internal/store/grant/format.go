@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/secret"
@@ -32,13 +33,22 @@ type notes struct {
 }
 
 // A Codec turns records into the values that Redis holds, and back.
-type Codec struct{ keys keyring }
+type Codec struct{ keys *atomic.Pointer[keyring] }
 
 // NewCodec takes 32-byte AES keys: the first seals, and all open. With none, or
 // a nil first one, records are written unsealed.
 func NewCodec(keys [][]byte) (Codec, error) {
+	c := Codec{new(atomic.Pointer[keyring])}
+	return c, c.SetKeys(keys)
+}
+
+// SetKeys replaces the keys of c and its copies, unless one is bad. It is safe beside their use.
+func (c Codec) SetKeys(keys [][]byte) error {
 	ring, err := newKeyring(keys)
-	return Codec{ring}, err
+	if err == nil {
+		c.keys.Store(&ring)
+	}
+	return err
 }
 
 // A Form says how a stored record differs from what Encode would write.
@@ -77,8 +87,8 @@ func (c Codec) Encode(user string, r *Record) (Raw, error) {
 		doc.ExpiresAt = scalar(r.ExpiresAt.UTC().Format(time.RFC3339Nano))
 	}
 	data, err := json.Marshal(doc)
-	if err == nil && c.keys.seals() {
-		data, err = json.Marshal(document{Version: formatVersion, Sealed: c.keys.seal(user, data)})
+	if keys := c.keys.Load(); err == nil && keys.seals() {
+		data, err = json.Marshal(document{Version: formatVersion, Sealed: keys.seal(user, data)})
 	}
 	return Raw{secret.New(string(data)), history}, err
 }
@@ -98,32 +108,35 @@ func (c Codec) Decode(user string, stored Raw, now time.Time) (r Record, form Fo
 		h = History{GivenAt: now}
 	}
 	if !stored.Record.Empty() {
-		if r, form, err = c.open(user, stored.Record); err != nil {
+		if r, form, err = c.open(user, stored.Record, now); err != nil {
 			r, form, err = Record{}, Form{}, Unreadable(err)
 		}
 	}
 	return r.withHistory(h, form.Foreign, now), form, err
 }
 
-func (c Codec) open(user string, value secret.Value) (r Record, form Form, err error) {
-	key := unsealed
-	doc, err := parseDocument([]byte(value.Reveal()))
+func (c Codec) open(user string, value secret.Value, now time.Time) (r Record, form Form, err error) {
+	key, keys, data := unsealed, c.keys.Load(), []byte(value.Reveal())
+	doc, err := parseDocument(data)
 	if err == nil && doc.Sealed != nil {
-		var inner []byte
-		if inner, key, err = c.keys.open(user, doc.Sealed); err == nil {
-			doc, err = parseDocument(inner)
+		if data, key, err = keys.open(user, doc.Sealed); err == nil {
+			doc, err = parseDocument(data)
 		}
 	}
-	if err == nil {
-		r.Tokens, err = doc.tokens()
+	if err != nil {
+		return r, form, err
 	}
-	form.Exposed = key == unsealed && c.keys.seals()
+	form.Exposed = key == unsealed && keys.seals()
 	form.OtherKey = key > 0 || form.Exposed
-	if fingerprint := r.fingerprint(); doc.Proxy == nil || doc.Proxy.For != fingerprint {
-		form.Foreign, r.ID = true, fingerprint
-	} else {
+	if r.Tokens, err = doc.tokens(); err == nil && doc.Proxy != nil && doc.Proxy.For == r.fingerprint() {
 		r.IssuedAt, r.Bookkeeping = doc.Proxy.IssuedAt, doc.Proxy.Bookkeeping
+		return r, form, nil
 	}
+	if r.Tokens, err = Parse(data, now); !r.IssuedAt.IsZero() && !r.Refresh.Empty() {
+		// Nothing says when its expires_in began, and a refresh settles that.
+		r.IssuedAt, r.ExpiresAt = time.Time{}, time.Time{}
+	}
+	form.Foreign, r.ID = true, r.fingerprint()
 	return r, form, err
 }
 

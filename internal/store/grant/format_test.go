@@ -30,7 +30,7 @@ func fixtureRecord() Record {
 
 func TestRecordsOfEveryReleasedFormatOpenWhole(t *testing.T) {
 	for _, name := range []string{"v1-unsealed.json", "v1-sealed.json"} {
-		if got, _, err := testCodec.open("alice", secret.New(fixture(name))); err != nil || got != fixtureRecord() {
+		if got, _, err := testCodec.open("alice", secret.New(fixture(name)), time.Now()); err != nil || got != fixtureRecord() {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}
@@ -38,7 +38,7 @@ func TestRecordsOfEveryReleasedFormatOpenWhole(t *testing.T) {
 
 func TestNewTokensEditedIntoARecordVoidItsMark(t *testing.T) {
 	edited := strings.Replace(fixture("v1-unsealed.json"), "refresh+/=", "another", 1)
-	r, form, err := testCodec.open("alice", secret.New(edited))
+	r, form, err := testCodec.open("alice", secret.New(edited), time.Now())
 	if err != nil || r.Marked() || !form.Foreign {
 		t.Errorf("got %+v, %v", r, err)
 	}

@@ -8,12 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/oauth2"
 
+	"harvest-proxy/internal/fields"
 	"harvest-proxy/internal/secret"
 )
 
@@ -28,7 +28,7 @@ type Tokens struct {
 	Account  string
 }
 
-// plainFields is the record that any application may write.
+// plainFields are the tokens in a record, as the proxy writes them.
 type plainFields struct {
 	AccessToken  string `json:"access_token,omitempty"`
 	RefreshToken string `json:"refresh_token,omitempty"`
@@ -54,23 +54,17 @@ func (s *scalar) UnmarshalJSON(data []byte) error {
 // Parse reads a plain record, or a token response that Harvest has just
 // given. Its errors name the field at fault, never a value.
 func Parse(data []byte, now time.Time) (Tokens, error) {
-	var input struct {
-		plainFields
-		ExpiresIn scalar `json:"expires_in"`
-	}
-	if err := unmarshal(data, &input); err != nil {
+	v, err := fields.FromJSON(data)
+	if err != nil {
 		return Tokens{}, err
 	}
-	t, err := input.tokens()
-	if err != nil || input.ExpiresIn == "" || !t.ExpiresAt.IsZero() {
-		return t, err
+	t, err := plainFields{AccessToken: v.Access, RefreshToken: v.Refresh, AccountID: scalar(v.Account)}.tokens()
+	if err != nil {
+		return Tokens{}, err
 	}
-	seconds, err := strconv.ParseFloat(string(input.ExpiresIn), 64)
-	if inRange := 0 <= seconds && seconds < 1e9; err != nil || !inRange {
-		return Tokens{}, errors.New("expires_in must be a number of seconds")
+	if t.ExpiresAt = v.ExpiresAt; v.Life != nil {
+		t.IssuedAt, t.ExpiresAt = now, now.Add(*v.Life)
 	}
-	t.IssuedAt = now
-	t.ExpiresAt = t.IssuedAt.Add(time.Duration(seconds) * time.Second)
 	return t, nil
 }
 
@@ -103,7 +97,7 @@ func unmarshal[T any](data []byte, into *T) error {
 		return fmt.Errorf("%s has the wrong type", strings.TrimPrefix(mistyped.Field, "plainFields."))
 	}
 	if err != nil {
-		return errors.New("it is not one JSON object")
+		return fields.ErrNoObject
 	}
 	return nil
 }
@@ -113,7 +107,7 @@ var accountPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
 
 func (f plainFields) tokens() (Tokens, error) {
 	access, refresh := strings.TrimSpace(f.AccessToken), strings.TrimSpace(f.RefreshToken)
-	expiresAt, timeOK := parseExpiry(string(f.ExpiresAt))
+	expiresAt, timeErr := fields.ParseTime(string(f.ExpiresAt))
 	if f.AccountID == "0" {
 		f.AccountID = ""
 	}
@@ -122,8 +116,8 @@ func (f plainFields) tokens() (Tokens, error) {
 		return Tokens{}, errors.New("it has neither access_token nor refresh_token")
 	case !sendable(access):
 		return Tokens{}, errors.New("access_token holds a space or a character that no token has")
-	case !timeOK:
-		return Tokens{}, errors.New("expires_at must be RFC 3339, such as 2027-01-04T10:00:00Z, or Unix seconds")
+	case timeErr != nil:
+		return Tokens{}, fmt.Errorf("expires_at %w", timeErr)
 	case f.AccountID != "" && !accountPattern.MatchString(string(f.AccountID)):
 		return Tokens{}, errors.New("account_id must be a positive whole number (on v1, the company's subdomain)")
 	}
@@ -133,24 +127,4 @@ func (f plainFields) tokens() (Tokens, error) {
 // sendable reports whether token can stand in an Authorization header.
 func sendable(token string) bool {
 	return !strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })
-}
-
-// parseExpiry takes the zero values of other languages to mean no expiry.
-func parseExpiry(text string) (_ time.Time, ok bool) {
-	if text == "" || text == "0" {
-		return time.Time{}, true
-	}
-	// RFC 3339 allows a space for the T, and strftime writes no colon in the offset.
-	for _, layout := range []string{time.RFC3339, "2006-01-02T15:04:05Z0700"} {
-		if at, err := time.Parse(layout, strings.Replace(text, " ", "T", 1)); err == nil {
-			return at, at.UTC().Year() <= 9999
-		}
-	}
-	// As seconds, this would be past the year 5000: it can only be milliseconds.
-	const firstMilliseconds = 1e11
-	n, err := strconv.ParseFloat(text, 64)
-	if n < firstMilliseconds {
-		n *= 1000
-	}
-	return time.UnixMilli(int64(n)), err == nil && n > 0 && n < 1000*firstMilliseconds
 }

@@ -50,7 +50,7 @@ func TestParseNamesTheFaultButNoValue(t *testing.T) {
 		`{"access_token":"Bearer SECRET"}`:              "access_token holds",
 		`{"access_token":"SECRET\nX: y"}`:               "access_token holds",
 		`{"access_token":"a","expires_at":"SECRET"}`:    "expires_at",
-		`{"access_token":"a","expires_at":"NaN"}`:       "expires_at",
+		`{"access_token":"a","expires_at":"Inf"}`:       "expires_at",
 		`{"access_token":"a","expires_at":-5}`:          "expires_at",
 		`{"access_token":"a","expires_in":"SECRET"}`:    "expires_in",
 		`{"access_token":"a","account_id":1.2E+7}`:      "account_id",

@@ -89,7 +89,7 @@ func TestEveryWayToNameTheUser(t *testing.T) {
 	p.get(f.whoAmI).is("bob")
 	p.get("/u/bob"+f.whoAmI, "X-Harvest-User: a@example.com").wantError(400, "ambiguous_user")
 	p.me("Bob").wantError(401, "not_connected")
-	p.me("-bob").wantError(400, "invalid_user")
+	p.me(".bob").wantError(400, "invalid_user")
 	f.pod("PROXY_DEFAULT_USER=").get(f.whoAmI).wantError(400, "user_required")
 	p.awaitMetric(`errors_total{error="ambiguous_user"}`, 1)
 }

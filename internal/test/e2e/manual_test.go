@@ -121,7 +121,9 @@ func TestEachLinkInTheManualLeadsSomewhere(t *testing.T) {
 				target = filepath.Join(filepath.Dir(page), file)
 			}
 			text, err := os.ReadFile(target)
-			isAnchor := func(heading string) bool { return strings.ToLower(strings.NewReplacer(" ", "-", ":", "", "?", "").Replace(heading)) == anchor }
+			isAnchor := func(heading string) bool {
+				return strings.ToLower(strings.NewReplacer(" ", "-", ":", "", "?", "").Replace(heading)) == anchor
+			}
 			if err != nil || anchor != "" && !slices.ContainsFunc(captures(`(?m)^#+ (.*)`, string(text)), isAnchor) {
 				t.Errorf("%s has a broken link to %s", filepath.Base(page), link)
 			}

@@ -1,0 +1,111 @@
+package fields
+
+import (
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// A Field is one thing that is known of a grant.
+type Field int
+
+// The fields, and how many there are.
+const (
+	User Field = iota
+	Access
+	Refresh
+	ExpiresAt
+	ExpiresIn
+	Account
+	Count
+)
+
+var ownNames = [Count]string{"user", "access_token", "refresh_token", "expires_at", "expires_in", "account_id"}
+
+func (f Field) String() string { return ownNames[f] }
+
+// A Kind is how well a name fits a field.
+type Kind int
+
+// The kinds.
+const (
+	Unknown Kind = iota
+	// Lookalike is a name that suggests a token or an expiry, but too vaguely to be read as one.
+	Lookalike
+	// Usual is another name that the field often has.
+	Usual
+	// Exact is the field's own name, in any case, spacing and punctuation.
+	Exact
+)
+
+// A Meaning is what a name stands for.
+type Meaning struct {
+	Field Field
+	Kind  Kind
+}
+
+// Known reports whether a field of this name is read.
+func (m Meaning) Known() bool { return m.Kind >= Usual }
+
+// usualNames match a name in its bare form.
+var usualNames = [Count]*regexp.Regexp{
+	User:      regexp.MustCompile(`^(user(name|id|email)|e?mail(address)?|login|uid)$`),
+	Access:    regexp.MustCompile(`^(harvest)?(oauth2?|personal)?accesstoken$`),
+	Refresh:   regexp.MustCompile(`^(harvest)?(oauth2?)?refreshtoken$`),
+	ExpiresAt: regexp.MustCompile(`^(harvest)?(oauth2?)?((access)?token)?((expires?|expiry|expiration)(at|on|date|time|datetime|timestamp)?(utc|ms)?|validuntil|exp)$`),
+	ExpiresIn: regexp.MustCompile(`^(harvest)?(oauth2?)?((access)?token)?expiresin(seconds)?$`),
+	Account:   regexp.MustCompile(`^harvestaccountid$`),
+}
+
+var (
+	// harmless names speak of tokens or time, but hold nothing that the proxy could use.
+	harmless   = regexp.MustCompile(`^idtoken$|^refresh(token)?(expir|ttl|valid)|(created|updated|issued|refreshed)(at|on)?$|token(type|id|name|url|uri|endpoint)$|^(is)?expired$`)
+	likeExpiry = regexp.MustCompile(`expir|^ttl$|lifetime|valid(to|till|for)$`)
+	likeToken  = regexp.MustCompile(`tokens?\d*$|(refresh|access)tok|^(refresh|rt|refreshkey)$`)
+)
+
+func bare(name string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, name)
+}
+
+// Named returns what a field's or column's name stands for.
+func Named(name string) Meaning {
+	if i := slices.Index(ownNames[:], name); i >= 0 {
+		return Meaning{Field(i), Exact}
+	}
+	name = bare(name)
+	for field := range Count {
+		if name == bare(field.String()) {
+			return Meaning{field, Exact}
+		} else if usualNames[field].MatchString(name) {
+			return Meaning{field, Usual}
+		}
+	}
+	near := func(field Field) bool {
+		return len(name) < 20 && levenshtein.ComputeDistance(name, bare(field.String())) <= 2
+	}
+	switch {
+	case harmless.MatchString(name):
+		return Meaning{}
+	case likeExpiry.MatchString(name), near(ExpiresAt), near(ExpiresIn):
+		return Meaning{ExpiresAt, Lookalike}
+	case near(Access), strings.Contains(name, "accesstok"):
+		return Meaning{Access, Lookalike}
+	case near(Refresh), likeToken.MatchString(name):
+		return Meaning{Refresh, Lookalike}
+	}
+	return Meaning{}
+}
+
+var wordsOnly = regexp.MustCompile(`^[\pL _.-]{1,32}\d?$`)
+
+// Printable returns a field's name for a message, or "" if it could be a token that has slipped.
+func Printable(name string) string { return wordsOnly.FindString(strings.TrimSpace(name)) }
