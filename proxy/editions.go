@@ -3,6 +3,7 @@ package proxy
 import (
 	"hash/crc32"
 	"sync/atomic"
+	"time"
 )
 
 // An edition is an account's data between two writes.
@@ -42,6 +43,9 @@ func (es *editions) current(r *request, p pass) (e edition) {
 	return e
 }
 
+// afterthoughts are when reuse ends again after a write that got no answer, since Harvest may still be at work on it.
+var afterthoughts = []time.Duration{time.Second, 5 * time.Second, 30 * time.Second}
+
 // endReuse starts a new edition after a write, before the writer has its answer.
 // It is there even if this pod reuses nothing, since another may.
 type endReuse struct {
@@ -51,11 +55,18 @@ type endReuse struct {
 
 func (s *endReuse) serve(r *request, p *progress) (*answer, error) {
 	a, err := s.next.serve(r, p)
-	// Harvest may have acted on a write that failed, too.
-	if r.writes && p.calls > 0 {
-		scope, writes := s.editions.scope(r, p.pass)
+	if !r.writes || p.calls == 0 {
+		return a, err
+	}
+	scope, writes := s.editions.scope(r, p.pass)
+	end := func() {
 		if writes.Add(1); s.editions.shared != nil {
 			s.editions.shared.End(scope)
+		}
+	}
+	if end(); err != nil {
+		for _, delay := range afterthoughts {
+			time.AfterFunc(delay, end)
 		}
 	}
 	return a, err

@@ -9,8 +9,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// errUnshared is for a request that must make a call of its own after all.
-var errUnshared = errors.New("the answer cannot be shared")
+// These are for a request that has followed another, and must go on by itself.
+var (
+	errTooLargeToShare = errors.New("the answer is too large to share")
+	errBoardAgain      = errors.New("the call's outcome does not hold for this request")
+)
 
 // merge makes one call for identical reads that have not been sent yet.
 type merge struct {
@@ -35,11 +38,9 @@ func (s *merge) serve(r *request, p *progress) (*answer, error) {
 		}
 	}
 	a, err := s.ride(l, leads, r, p)
-	if late && err == nil && a.StatusCode != http.StatusOK {
+	if late && r.ctx.Err() == nil && (err != nil || a.StatusCode != http.StatusOK) {
 		// Only a 200 may be older than the request.
-		leave()
-		p.merged, p.reuse = false, &reuseTerms{stamp: p.reuse.stamp}
-		return s.serve(r, p)
+		err, p.merged, p.reuse = errBoardAgain, false, &reuseTerms{stamp: p.reuse.stamp}
 	}
 	if err == nil {
 		if a.release = leave; p.merged {
@@ -47,7 +48,10 @@ func (s *merge) serve(r *request, p *progress) (*answer, error) {
 		}
 		return a, nil
 	}
-	if leave(); errors.Is(err, errUnshared) {
+	switch leave(); {
+	case errors.Is(err, errBoardAgain):
+		return s.serve(r, p)
+	case errors.Is(err, errTooLargeToShare):
 		return s.next.serve(r, p)
 	}
 	return nil, err
@@ -55,13 +59,14 @@ func (s *merge) serve(r *request, p *progress) (*answer, error) {
 
 // ride stays with a flight until it has an outcome for r.
 func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, error) {
-	f, boarded, hasLed := l.flight, time.Now(), false
+	f, boarded := l.flight, time.Now()
+	var own *lead
 	for {
 		if leads {
 			if a := s.lead(l, r, p); a != nil {
 				return a, nil
 			}
-			hasLed, leads = true, false
+			own, leads = l, false
 		}
 		select {
 		case <-l.done:
@@ -78,10 +83,14 @@ func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, err
 		case refused && l.older != nil:
 			// Another caller's line has had room for the same read.
 			l, p.refused = l.older, false
-		case refused && !hasLed:
+		case refused && own == nil:
 			// It has come later than the lead, so it can wait longer.
 			l, leads = f.takeOver(r)
 			p.refused = false
+		case p.refused && pilot != nil && pilot != own:
+			// The pilot had no time left for a replay, but this request may have.
+			p.refused = false
+			return nil, errBoardAgain
 		case l.err != nil:
 			return nil, l.err
 		default:
@@ -114,7 +123,7 @@ func (s *merge) lead(l *lead, r *request, p *progress) (a *answer) {
 		l.err = err
 		return nil
 	case !k.whole:
-		l.err = errUnshared
+		l.err = errTooLargeToShare
 		k.putBack(a)
 		return a
 	}

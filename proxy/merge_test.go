@@ -297,3 +297,22 @@ func TestCrowdThatComesAndGoesGetsItsOwnAnswersAndLeavesNothingBehind(t *testing
 	r.awaitNothingKept(defaultLimits.keptAnswers)
 	r.awaitRiders(0)
 }
+
+func TestReadThatCameLaterOutlastsAReplayThatTheFirstHasNoTimeFor(t *testing.T) {
+	pacer := newTurnstile()
+	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(http.StatusUnauthorized)
+	}, pacer.use)
+	conns := r.board(2)
+	pacer.next(t).outcome <- nil
+	pacer.next(t).outcome <- errNoSlot
+	if got := readReply(conns[0], "GET"); !got.isError(429, "rate_limited") {
+		t.Errorf("the first got %d %s", got.status, got.body)
+	}
+	pacer.next(t).outcome <- nil
+	r.awaitRiders(0)
+	pacer.next(t).outcome <- nil
+	if got := readReply(conns[1], "GET"); got.status != 401 {
+		t.Errorf("the second got %d %s, and not Harvest's own answer", got.status, got.body)
+	}
+}

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"net/http"
 	"strconv"
 	"time"
@@ -77,10 +78,10 @@ func (s *noteThrottling) serve(r *request, p *progress) (*answer, error) {
 	}
 	switch a.StatusCode {
 	case http.StatusTooManyRequests:
-		if a.throttledFor = harvest.RetryAfter(a.Header); a.throttledFor == 0 {
-			// Without the header, some clients try again at once.
-			a.throttledFor = assumedPause
-			a.Header.Set("Retry-After", strconv.Itoa(int(assumedPause.Seconds())))
+		a.throttledFor = cmp.Or(harvest.RetryAfter(a.Header), assumedPause)
+		// Without a header that they can read, some clients try again at once.
+		if _, err := strconv.ParseUint(a.Header.Get("Retry-After"), 10, 31); err != nil {
+			a.Header.Set("Retry-After", wholeSeconds(a.throttledFor+time.Second-1))
 		}
 	case s.status:
 		a.throttledFor = harvest.RetryAfter(a.Header)

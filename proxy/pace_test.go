@@ -130,7 +130,7 @@ func TestStreamedBodyOfACallerThatLeftTheQueueNeverArrivesWhole(t *testing.T) {
 }
 
 func TestEveryThrottlingAnswerSaysWhenToTryAgain(t *testing.T) {
-	for given, want := range map[string]string{"": "5", "soon": "5", "17": "17"} {
+	for given, want := range map[string]string{"": "5", "soon": "5", "17": "17", "1.5": "2"} {
 		r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 			if given != "" {
 				w.Header().Set("Retry-After", given)

@@ -61,10 +61,13 @@ func (s *reuse) serve(r *request, p *progress) (*answer, error) {
 		return withAge(a), nil
 	}
 	p.reuse = terms
+	asked := time.Now()
 	a, err := s.next.serve(r, p)
 	if err != nil {
 		return nil, err
 	}
+	// Whatever this answer is, an earlier one must not come back after it.
+	s.shelf.drop(key, asked)
 	if p.cacheStatus = "fwd=miss"; maxAge == 0 {
 		p.cacheStatus = "fwd=request"
 	}

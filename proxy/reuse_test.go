@@ -169,3 +169,28 @@ func TestShelfKeepsWhatWasUsedLast(t *testing.T) {
 	r.wantCalls(22)
 	r.awaitNothingKept(limits.keptAnswers - limits.shelf)
 }
+
+func TestOldAnswerDoesNotComeBackAfterANewerOneThatIsNotKept(t *testing.T) {
+	var gone atomic.Bool
+	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
+		if gone.Swap(true) {
+			w.WriteHeader(http.StatusNotFound)
+		}
+	}, reusing)
+	if got := fmt.Sprint(r.do(projects).status, r.do(projects, "Cache-Control: no-cache").status, r.do(projects).status); got != "200 404 404" {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestWriteThatGotNoAnswerEndsReuseAgainLater(t *testing.T) {
+	answer := counting()
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		if req.Method != http.MethodGet {
+			panic(http.ErrAbortHandler)
+		}
+		answer(w, req)
+	}, reusing)
+	r.do("DELETE /u/a/v2/projects/1")
+	meanwhile := r.do(projects).body
+	testrig.Eventually(t, "the answer from just after the write is gone", func() bool { return r.do(projects).body != meanwhile })
+}

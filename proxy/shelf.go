@@ -61,6 +61,15 @@ func (s *shelf) put(key fingerprint, st stamp, k *kept, life time.Duration) bool
 	return s.answers.Contains(key)
 }
 
+// drop removes an answer that was asked for before the given time.
+func (s *shelf) drop(key fingerprint, before time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if found, ok := s.answers.Peek(key); ok && found.sent.Before(before) {
+		s.answers.Remove(key)
+	}
+}
+
 func (s *shelf) expire(key fingerprint, entry *shelved) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

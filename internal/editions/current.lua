@@ -8,6 +8,7 @@ if not edition then
   -- With the time in it, a command that is sent again cannot bring an ended edition back.
   local time = redis.call('TIME')
   edition = time[1] .. '.' .. time[2] .. ' ' .. ARGV[1]
-  redis.call('SET', KEYS[1], edition, 'PX', ARGV[2])
+  -- If Redis is full, nobody else gets this edition, and so nothing is reused.
+  redis.pcall('SET', KEYS[1], edition, 'PX', ARGV[2])
 end
 return edition

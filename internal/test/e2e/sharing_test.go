@@ -168,3 +168,15 @@ func TestUsageShowsEachCallerOverTheWholeFleet(t *testing.T) {
 	f.fetch("GET", pods[0].ops+"/admin/usage", "", "Authorization: Bearer "+token).want(200, `{"usage":`+strings.TrimSpace(f.command(0, "", "usage", "--json"))+"}")
 	f.fetch("GET", pods[0].ops+"/admin/usage", "").wantError(401, "forbidden")
 }
+
+func TestWriteEndsReuseWhileRedisIsFull(t *testing.T) {
+	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_REUSE=/v2=1h")
+	f.plant("alice", fresh)
+	pods := f.settledPods(2)
+	pods[0].get("/u/alice/v2/users/me").is("alice")
+	defer fillMemory(f.redis)()
+	f.fetch("POST", pods[1].url+"/u/alice/v2/time_entries", `{"hours":1}`).want(201, "")
+	if pods[0].get("/u/alice/v2/users/me").wasReused() {
+		t.Error("an answer from before the write was reused")
+	}
+}
