@@ -30,7 +30,10 @@ func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, ch
 	if h != nil {
 		dialect, _ := harvest.DialectNamed("v2")
 		oauth := &harvest.Client{
-			Dialect: dialect, AuthURL: h.AuthURL, ClientID: h.ClientID, ClientSecret: secret.New(h.ClientSecret),
+			Dialect: dialect, AuthURL: h.AuthURL,
+			Application: func() harvest.Application {
+				return harvest.Application{ID: h.ClientID, Secret: secret.New(h.ClientSecret)}
+			},
 			UserAgent: "test", Transport: harvest.NewTransport(),
 		}
 		cfg.Refresh, cfg.Accounts = oauth.Refresh, oauth.AccountIDs

@@ -8,6 +8,8 @@ services:
       HARVEST_CLIENT_ID: ${HARVEST_CLIENT_ID:?set it to your Harvest application's}
       HARVEST_CLIENT_SECRET: ${HARVEST_CLIENT_SECRET:?set it to your Harvest application's}
       PROXY_ENCRYPTION_KEYS: ${PROXY_ENCRYPTION_KEYS:?set it to what `openssl rand -base64 32` prints}
+      # Harvest asks for a name and a contact, such as "Acme timesheets (platform@example.com)".
+      HARVEST_USER_AGENT: ${HARVEST_USER_AGENT:-}
       PROXY_PUBLIC_URL: http://localhost:7482
       REDIS_URL: redis://redis:6379
       # Any container on these networks, and any program on this machine, can act as any user.

@@ -45,7 +45,7 @@ type usagePage struct {
 }
 
 // Handler serves the admin API to callers that have the token.
-func Handler(g *Grants, report usage.Report, token secret.Value) http.Handler {
+func Handler(g *Grants, report usage.Report, token func() secret.Value) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /admin/usage", route(func(r *http.Request, _ []byte) (usagePage, error) {
 		rows, err := report.Rows(r.Context())
@@ -87,10 +87,10 @@ func Handler(g *Grants, report usage.Report, token secret.Value) http.Handler {
 	return requireToken(token, mux)
 }
 
-func requireToken(token secret.Value, next http.Handler) http.Handler {
-	// Hashes are compared, so that not even the token's length shows in the timing.
-	want := sha256.Sum256([]byte(token.Reveal()))
+func requireToken(token func() secret.Value, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// Hashes are compared, so that not even the token's length shows in the timing.
+		want := sha256.Sum256([]byte(token().Reveal()))
 		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		got := sha256.Sum256([]byte(strings.TrimSpace(given)))
 		if subtle.ConstantTimeCompare(got[:], want[:]) != 1 || !strings.EqualFold(scheme, "Bearer") {

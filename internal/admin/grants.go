@@ -117,7 +117,7 @@ func (g *Grants) Connect(ctx context.Context, user string, options LinkOptions) 
 		fault = "There are no connect pages to link to. Set PROXY_PUBLIC_URL to the address at which browsers reach them."
 	case flow != "code" && flow != "implicit":
 		fault = "The flow must be code or implicit."
-	case flow == "code" && g.Harvest.ClientSecret.Empty():
+	case flow == "code" && g.Harvest.Application().Secret.Empty():
 		fault = "The code flow needs the application's secret. Set HARVEST_CLIENT_SECRET."
 	case options.ReturnTo != "" && (err != nil || back.Host == "" || back.Scheme != "https" && back.Scheme != "http"):
 		fault = "The address to return to must be a whole http or https URL."

@@ -38,7 +38,9 @@ func Version() string {
 
 // An App is the parts that the server and the commands share.
 type App struct {
+	// Settings are as they were at the start, and live follows their files.
 	Settings *settings.Settings
+	live     *settings.Live
 	Log      *slog.Logger
 	Store    *tokenstore.Store
 
@@ -59,21 +61,25 @@ func New(s *settings.Settings, logs io.Writer) (*App, error) {
 	transport := harvest.NewTransport()
 	transport.DisableKeepAlives, transport.DisableCompression = true, false
 
+	live := settings.NewLive(s)
 	a := &App{
+		live:     live,
 		Settings: s,
 		Log:      newLogger(s, logs),
 		metrics:  metrics.New(Version()),
-		redis:    s.NewRedis(),
+		redis:    live.NewRedis(),
 		harvest: &harvest.Client{
 			Dialect:      s.Dialect.Dialect,
 			APIURL:       string(s.UpstreamURL),
 			TokenInQuery: s.TokenInQuery(),
 			Subdomain:    s.Subdomain,
 			AuthURL:      s.AuthOrigin(),
-			ClientID:     s.ClientID.Reveal(),
-			ClientSecret: s.ClientSecret,
-			UserAgent:    cmp.Or(s.UserAgent, "harvest-proxy/"+Version()),
-			Transport:    transport,
+			Application: func() harvest.Application {
+				now := live.Current()
+				return harvest.Application{ID: now.ClientID.Reveal(), Secret: now.ClientSecret}
+			},
+			UserAgent: cmp.Or(s.UserAgent, "harvest-proxy/"+Version()),
+			Transport: transport,
 		},
 	}
 	var err error

@@ -40,7 +40,7 @@ func (a *App) Listen() (*Server, error) {
 	var failures []error
 	// Only the proxy port streams, so only it has no limit on reading a whole request.
 	open := func(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) *port {
-		listener, err := net.Listen("tcp", string(address))
+		listener, err := a.listen(address)
 		if err != nil {
 			failures = append(failures, fmt.Errorf("%s: %w", setting, err))
 			return nil

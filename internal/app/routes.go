@@ -9,6 +9,7 @@ import (
 	"harvest-proxy/internal/connect"
 	"harvest-proxy/internal/editions"
 	"harvest-proxy/internal/pacing"
+	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/usage"
 	"harvest-proxy/proxy"
 )
@@ -56,7 +57,7 @@ func (a *App) opsHandler(leaving *atomic.Bool) http.Handler {
 		ok(w, r)
 	})
 	if !a.Settings.AdminToken.Empty() {
-		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), a.Settings.AdminToken))
+		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), func() secret.Value { return a.live.Current().AdminToken }))
 	}
 	return mux
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/webhook"
+	"harvest-proxy/tokenstore"
 )
 
 // Serve runs until the drain delay after ctx ends, and then finishes the requests
@@ -33,6 +34,9 @@ func (s *Server) Serve(ctx context.Context) error {
 		}()
 	}
 	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", about...)
+	for name, doubt := range a.Settings.Doubts {
+		a.Log.Warn(name + " " + doubt)
+	}
 	if a.Settings.ClientSecret.Empty() {
 		a.Log.Warn("HARVEST_CLIENT_SECRET is not set, so only tokens that need no refresh will work")
 	}
@@ -40,14 +44,14 @@ func (s *Server) Serve(ctx context.Context) error {
 	var background sync.WaitGroup
 	background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
 	if !a.Settings.WebhookURL.Empty() {
-		hook := webhook.New(a.Settings.WebhookURL, a.Settings.WebhookSecret, a.harvest.UserAgent)
-		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, hook.Deliver) })
+		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, a.deliver) })
 	}
 
-	// The meter outlasts the last request.
-	metering, stopMeter := context.WithCancel(context.WithoutCancel(ctx))
+	// These outlast the last request, and the last save.
+	lasting, stopLasting := context.WithCancel(context.WithoutCancel(ctx))
 	var meter sync.WaitGroup
-	meter.Go(func() { s.meter.Run(metering) })
+	meter.Go(func() { s.meter.Run(lasting) })
+	go a.followFiles(lasting)
 
 	var failure error
 	select {
@@ -56,9 +60,14 @@ func (s *Server) Serve(ctx context.Context) error {
 	}
 	stop()
 	failure = errors.Join(failure, s.shutDown(&background))
-	stopMeter()
+	stopLasting()
 	meter.Wait()
 	return errors.Join(failure, a.redis.Close())
+}
+
+func (a *App) deliver(ctx context.Context, event tokenstore.Event) error {
+	s := a.live.Current()
+	return webhook.New(s.WebhookURL, s.WebhookSecret, a.harvest.UserAgent).Deliver(ctx, event)
 }
 
 func (s *Server) shutDown(background *sync.WaitGroup) error {

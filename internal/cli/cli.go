@@ -42,18 +42,18 @@ func newRoot(env environment) *cobra.Command {
 		Short: "A sidecar that adds users' OAuth tokens to calls to the Harvest API",
 		Long: `A sidecar that adds users' OAuth tokens to calls to the Harvest API.
 
-With no command it serves. All settings come from the environment, and are
-listed in docs/reference.md.
+With no command it serves. All settings come from the environment, and
+"harvest-proxy help settings" lists them.
 
 ` + exitCodes,
 		Version:           app.Version(),
-		Args:              cobra.NoArgs,
 		RunE:              serve.RunE,
 		SilenceErrors:     true,
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	root.AddCommand(serve, connectCommand(env), grantsCommand(env), usageCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand())
+	root.AddCommand(serve, connectCommand(env), grantsCommand(env), usageCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand(), settingsTopic())
+	explainMistakes(root)
 	return root
 }
 

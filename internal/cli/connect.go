@@ -17,7 +17,6 @@ func connectCommand(env environment) *cobra.Command {
 a successful connection. Whoever has it can connect a Harvest login as USER, so send
 it privately. It needs PROXY_PUBLIC_URL, and a running proxy that has the same.`,
 		Example: "  harvest-proxy connect alice --return-to https://app.example.com/settings",
-		Args:    cobra.ExactArgs(1),
 	}
 	var options admin.LinkOptions
 	cmd.Flags().StringVar(&options.Flow, "flow", "code", "code, or implicit for a grant that cannot be refreshed")

@@ -21,7 +21,6 @@ func doctorCommand(env environment) *cobra.Command {
 finding. It changes no grant and spends no token, so it cannot tell whether Harvest
 accepts the client secret. Exits with 2 for bad settings, 1 for any other problem,
 and 0 if there are at most warnings.`,
-		Args: cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

@@ -7,7 +7,7 @@ import (
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/app"
-	"harvest-proxy/internal/importer"
+	"harvest-proxy/internal/text"
 	"harvest-proxy/tokenstore"
 )
 
@@ -19,7 +19,6 @@ func grantsCommand(env environment) *cobra.Command {
 		Use:   "grants",
 		Short: "Manage users' grants in Redis",
 		Long:  "Manage users' grants in Redis. No command shows a token.\n\n" + exitCodes,
-		Args:  cobra.NoArgs,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.AddCommand(listCommand(env), showCommand(env), putCommand(env), importCommand(env),
@@ -30,7 +29,6 @@ func grantsCommand(env environment) *cobra.Command {
 // aboutOneGrant completes a command that acts on one user's grant and prints its status.
 func aboutOneGrant(env environment, cmd *cobra.Command, act func(*cobra.Command, *admin.Grants, string) (tokenstore.Status, error)) *cobra.Command {
 	asJSON := jsonFlag(cmd)
-	cmd.Args = cobra.ExactArgs(1)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
 		status, err := act(cmd, a.Grants(via), args[0])
 		if err != nil {
@@ -46,8 +44,9 @@ func aboutOneGrant(env environment, cmd *cobra.Command, act func(*cobra.Command,
 
 func showCommand(env environment) *cobra.Command {
 	return aboutOneGrant(env, &cobra.Command{
-		Use:   "show USER",
-		Short: "Show a grant's state, expiry, account, last refresh and last error",
+		Use:        "show USER",
+		SuggestFor: []string{"get", "status"},
+		Short:      "Show a grant's state, expiry, account, last refresh and last error",
 	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
 		return g.Store.Status(cmd.Context(), user)
 	})
@@ -55,8 +54,9 @@ func showCommand(env environment) *cobra.Command {
 
 func putCommand(env environment) *cobra.Command {
 	return aboutOneGrant(env, &cobra.Command{
-		Use:   "put USER",
-		Short: "Store a user's grant, read as JSON from standard input",
+		Use:        "put USER",
+		SuggestFor: []string{"add", "set"},
+		Short:      "Store a user's grant, read as JSON from standard input",
 		Long: `Store a user's grant, in place of any that they have. Standard input holds Harvest's
 token response as it came, or a record with access_token, refresh_token or both,
 and optionally expires_at and account_id.`,
@@ -66,7 +66,7 @@ and optionally expires_at and account_id.`,
 		if err != nil {
 			return tokenstore.Status{}, err
 		}
-		return g.PutJSON(cmd.Context(), user, importer.Decode(data))
+		return g.PutJSON(cmd.Context(), user, text.Decode(data))
 	})
 }
 
@@ -83,11 +83,11 @@ func refreshCommand(env environment) *cobra.Command {
 
 func deleteCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "delete USER",
-		Short: "Delete a grant",
+		Use:        "delete USER",
+		SuggestFor: []string{"rm", "remove", "revoke"},
+		Short:      "Delete a grant",
 		Long: `Delete a grant. Every pod stops using it within PROXY_CACHE_TTL. Harvest has no way
 for an application to revoke its tokens; the person can, in their Harvest settings.`,
-		Args: cobra.ExactArgs(1),
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
@@ -105,10 +105,10 @@ for an application to revoke its tokens; the person can, in their Harvest settin
 
 func listCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "list",
-		Short: "List the grants",
-		Long:  "List the grants, a page at a time. A long list is sorted only within its pages.",
-		Args:  cobra.NoArgs,
+		Use:        "list",
+		SuggestFor: []string{"ls"},
+		Short:      "List the grants",
+		Long:       "List the grants, a page at a time. A long list is sorted only within its pages.",
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {

@@ -17,7 +17,6 @@ func healthcheckCommand(env environment) *cobra.Command {
 		Short: "Ask the proxy on this machine whether it is alive",
 		Long: `Call /healthz at PROXY_OPS_LISTEN, for an image that has no other HTTP client.
 Exits with 0 if the proxy answers, and with 1 if not.`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			address, err := settings.LoadOpsListen(env)
 			if err == nil {

@@ -46,7 +46,6 @@ standard input if FILE is "-". Each row has user and at least one of access_toke
 refresh_token, and may have expires_at and account_id. If anything in the file is
 damaged or ambiguous, every problem is reported and nothing is stored.`, importer.MaxSize>>20),
 		Example: "  harvest-proxy grants import --dry-run tokens.csv",
-		Args:    cobra.ExactArgs(1),
 	}
 	var options tokenstore.ImportOptions
 	cmd.Flags().BoolVar(&options.DryRun, "dry-run", false, "check the file and count, but store nothing")

@@ -15,7 +15,6 @@ func keygenCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "keygen",
 		Short: "Print a new key, for PROXY_ENCRYPTION_KEYS or any other secret",
-		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			key := make([]byte, 32)
 			rand.Read(key)
@@ -32,7 +31,6 @@ func rekeyCommand(env environment) *cobra.Command {
 		Long: `Seal every grant with the first of PROXY_ENCRYPTION_KEYS. It is safe beside running
 pods that have that key, and can be run again after an interruption. A record that
 no key opens is named and left alone, and the exit code is then 1.`,
-		Args: cobra.NoArgs,
 		RunE: env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {
 			if a.Settings.EncryptionKeys.Empty() {
 				return badInput(errors.New("PROXY_ENCRYPTION_KEYS is not set; make a key with `harvest-proxy keygen`"))

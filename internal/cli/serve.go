@@ -15,7 +15,6 @@ func serveCommand(env environment) *cobra.Command {
 		Long: `Run the proxy until SIGTERM or an interrupt, serve for PROXY_DRAIN_DELAY more,
 then finish the requests and refreshes under way. A second signal ends it at once.
 Exits with 1 if a refreshed grant could not be saved.`,
-		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			a, err := env.newApp(cmd)
 			if err != nil {
@@ -38,7 +37,6 @@ func versionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "version",
 		Short: "Print the version",
-		Args:  cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) {
 			fmt.Fprintln(cmd.OutOrStdout(), "harvest-proxy", app.Version())
 		},

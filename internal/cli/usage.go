@@ -19,7 +19,6 @@ func usageCommand(env environment) *cobra.Command {
 
 SHARE is a caller's calls out of those that PROXY_RATE_LIMIT allows in an hour.
 WAITED is the time that its requests spent waiting for slots, added up.`,
-		Args: cobra.NoArgs,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {

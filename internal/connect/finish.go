@@ -65,7 +65,8 @@ func (h *handler) finish(w http.ResponseWriter, r *http.Request, c connection) e
 	if err := h.store(ctx, c, account.ID); err != nil {
 		return err
 	}
-	h.setCookie(w, c.visit, -1)
+	h.setCookie(w, c.cookieName(), "", 0)
+	h.setCookie(w, doneCookie, c.state, linkLife)
 	if c.ReturnTo != "" {
 		http.Redirect(w, r, c.ReturnTo, http.StatusSeeOther)
 		return nil

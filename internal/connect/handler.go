@@ -77,7 +77,8 @@ func (h *handler) start(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	h.setCookie(w, v, int(visitLife/time.Second))
+	h.setCookie(w, v.cookieName(), v.secret.Reveal(), visitLife)
+	h.setCookie(w, doneCookie, "", 0)
 	http.Redirect(w, r, h.harvest.ConsentURL(h.consent(v, invitation)), http.StatusFound)
 	return nil
 }
@@ -86,16 +87,13 @@ func (h *handler) consent(v visit, invitation Invitation) harvest.Consent {
 	return harvest.Consent{RedirectURL: h.links.PublicURL + "/callback", State: v.state, Implicit: invitation.Implicit, Verifier: v.verifier()}
 }
 
-func (h *handler) setCookie(w http.ResponseWriter, v visit, maxAge int) {
-	cookie := &http.Cookie{
-		Name: v.cookieName(), Path: h.base + "/callback", MaxAge: maxAge, HttpOnly: true, Secure: h.secure,
+// setCookie removes the cookie if it has no life.
+func (h *handler) setCookie(w http.ResponseWriter, name, value string, life time.Duration) {
+	http.SetCookie(w, &http.Cookie{
+		Name: name, Value: value, Path: h.base + "/callback", MaxAge: cmp.Or(int(life/time.Second), -1), HttpOnly: true, Secure: h.secure,
 		// Strict would keep it from the way back from Harvest.
 		SameSite: http.SameSiteLaxMode,
-	}
-	if maxAge > 0 {
-		cookie.Value = v.secret.Reveal()
-	}
-	http.SetCookie(w, cookie)
+	})
 }
 
 // callback takes Harvest's answer: from the query, from the fragment by way of
@@ -107,7 +105,10 @@ func (h *handler) callback(w http.ResponseWriter, r *http.Request) error {
 		return nil
 	}
 	v, known := visitOf(r, params.Get("state"))
-	if !known {
+	if !known && isReload(r, params) {
+		page{Status: http.StatusOK, Title: "Connected", Text: "You are already connected, and can close this page."}.write(w)
+		return nil
+	} else if !known {
 		return cmp.Or(refusal(params, wellFormed), error(errVisitUnknown))
 	}
 	invitation, err := h.links.invitation(r.Context(), v)

@@ -12,10 +12,9 @@ import (
 	"errors"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"harvest-proxy/internal/redisconn"
 
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
+	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -33,10 +32,6 @@ var (
 	reserveSource string
 	reserveScript = redis.NewScript(reserveSource)
 )
-
-var errRedis = &problem.Error{
-	Code: problem.StoreUnavailable, Message: "Redis did not take the link. Try again shortly; if it lasts, check Redis and REDIS_URL.", RetryAfter: time.Second,
-}
 
 // Links keeps connect links in Redis.
 type Links struct {
@@ -90,7 +85,7 @@ func ask[T any](ctx context.Context, call func(context.Context) (T, error)) (T, 
 	if errors.Is(err, redis.Nil) {
 		return result, errLinkGone
 	} else if err != nil {
-		return result, errRedis.Because(secret.Unquoted(err))
+		return result, redisconn.Explain(err)
 	}
 	return result, nil
 }

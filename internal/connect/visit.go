@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"net/http"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,7 +14,11 @@ import (
 	"harvest-proxy/internal/secret"
 )
 
-const cookiePrefix = "harvest_connect_"
+const (
+	cookiePrefix = "harvest_connect_"
+	// doneCookie has the state of the visit that has connected, until the browser opens another link. It only chooses a page.
+	doneCookie = "harvest_connected"
+)
 
 // A visit is one browser's try at a link. Its state travels through Harvest and
 // its secret stays in a cookie, and everything about it derives from the two
@@ -43,6 +48,12 @@ var statePattern = regexp.MustCompile(`^[0-9a-f]{32}\.[A-Z2-7]{26,}$`)
 
 func hasVisit(r *http.Request) bool {
 	return slices.ContainsFunc(r.Cookies(), func(c *http.Cookie) bool { return strings.HasPrefix(c.Name, cookiePrefix) })
+}
+
+// isReload reports whether the browser is back at the page that said that it is connected. That page takes its parameters off its address.
+func isReload(r *http.Request, params url.Values) bool {
+	done, err := r.Cookie(doneCookie)
+	return err == nil && (params.Get("state") == done.Value || !params.Has("state") && !params.Has("error") && !params.Has("code"))
 }
 
 func (v visit) link() string {

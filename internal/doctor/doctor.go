@@ -5,6 +5,9 @@ package doctor
 import (
 	"context"
 	"fmt"
+	"maps"
+	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -45,14 +48,12 @@ type Doctor struct {
 
 // Examine makes every check that can be made.
 func (d *Doctor) Examine(ctx context.Context) []Finding {
-	findings := []Finding{d.client()}
+	findings := append([]Finding{d.client()}, d.doubts()...)
 	if public := d.Settings.PublicURL; public != "" {
 		findings = append(findings, Finding{"connect", OK, "the application's redirect URL at Harvest must be " + strings.TrimRight(public, "/") + "/callback", ""})
 	}
-	reachable := d.reachable(ctx)
-	if findings = append(findings, reachable); reachable.Level == OK {
-		findings = append(findings, d.writable(ctx))
-		findings = append(findings, d.servers(ctx)...)
+	ofRedis, reachable := d.redis(ctx)
+	if findings = append(findings, ofRedis...); reachable {
 		findings = append(findings, d.keys(ctx))
 		findings = append(findings, d.board(ctx)...)
 	}
@@ -69,6 +70,23 @@ func (d *Doctor) client() Finding {
 		return Finding{"settings", Warning, "there is no client secret, so no token can be refreshed", "Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET."}
 	}
 	return Finding{"settings", OK, "valid, for API " + d.Settings.Dialect.Name, ""}
+}
+
+// contact is an e-mail address or a link.
+var contact = regexp.MustCompile(`\S@\S+\.\S|https?://\S|www\.\S|\([\w-]+(\.[\w-]+)*\.[a-z]{2,}\b`)
+
+func (d *Doctor) doubts() (findings []Finding) {
+	doubts := d.Settings.Doubts
+	for _, name := range slices.Sorted(maps.Keys(doubts)) {
+		findings = append(findings, Finding{"settings", Warning, name + " " + doubts[name], "Correct " + name + ", if that is a slip."})
+	}
+	if !contact.MatchString(d.Settings.UserAgent) {
+		findings = append(findings, Finding{
+			"settings", Warning, "HARVEST_USER_AGENT has no contact, which Harvest asks for",
+			"Set it to a name and an e-mail address or a link, such as: Acme timesheets (platform@example.com)",
+		})
+	}
+	return findings
 }
 
 func (d *Doctor) answers(ctx context.Context, setting, origin, path string) Finding {
@@ -103,7 +121,7 @@ func (d *Doctor) keys(ctx context.Context) Finding {
 	case len(unreadable) > 0:
 		return Finding{
 			"keys", Problem, fmt.Sprintf("%d of %d records tried do not open", len(unreadable), seen),
-			"Add the key that sealed them to PROXY_ENCRYPTION_KEYS. `harvest-proxy grants show " + unreadable[0] + "` gives the reason for one.",
+			"Add the key that sealed them to PROXY_ENCRYPTION_KEYS. `harvest-proxy grants show USER` gives the reason for one, such as " + unreadable[0] + ".",
 		}
 	case len(keys) == 0 || keys[0] == nil:
 		return Finding{"keys", Warning, "grants are stored unsealed", "Set PROXY_ENCRYPTION_KEYS to a key from `harvest-proxy keygen`, in the steps of docs/redis.md."}

@@ -1,21 +1,19 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
-	_ "embed"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/redisconn"
+	"harvest-proxy/internal/store/redisdb"
 
-	"harvest-proxy/internal/secret"
+	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -24,60 +22,53 @@ const (
 	maxSkew = 2 * time.Second
 )
 
-func (d *Doctor) reachable(ctx context.Context) Finding {
-	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
-	defer cancel()
-	// Not PING, which the least ACL leaves out.
-	if err := d.Redis.Get(ctx, d.probeKey()).Err(); !errors.Is(err, redis.Nil) && err != nil {
-		return Finding{"redis", Problem, "not reachable: " + secret.Unquoted(err).Error(),
-			"Check that Redis runs, and check REDIS_URL, REDIS_MODE, REDIS_PASSWORD and REDIS_CA_FILE."}
+// redis checks each primary: that it takes the proxy's writes, and its own configuration. It reports whether Redis answers at all.
+func (d *Doctor) redis(ctx context.Context) (findings []Finding, reachable bool) {
+	primaries, err := d.primaries(ctx)
+	if err != nil {
+		return []Finding{failed("not reachable", err)}, false
 	}
-	return Finding{"redis", OK, "reachable", ""}
+	findings = append(findings, Finding{"redis", OK, "reachable", ""})
+	for _, primary := range primaries {
+		for _, f := range append([]Finding{d.writable(ctx, primary)}, d.server(ctx, primary)...) {
+			if primary.Address != "" {
+				f.Detail = primary.Address + ": " + f.Detail
+			}
+			findings = append(findings, f)
+		}
+	}
+	return findings, true
 }
 
-func (d *Doctor) probeKey() string { return d.Settings.KeyPrefix + "doctor:" + rand.Text() }
-
-// writable writes as the proxy does, from a script.
-func (d *Doctor) writable(ctx context.Context) Finding {
+func (d *Doctor) primaries(ctx context.Context) ([]redisconn.Primary, error) {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
-	if err := d.Redis.Eval(ctx, probeScript, []string{d.probeKey()}).Err(); err != nil {
-		return Finding{"redis", Problem, "not writable: " + secret.Unquoted(err).Error(),
-			"Point REDIS_URL at the primary, and check its free memory, disk and min-replicas-to-write. " + aclFix}
+	if err := redisconn.CheckWhole(ctx, d.Redis, d.Settings.KeyPrefix); err != nil {
+		return nil, err
+	}
+	return redisconn.Primaries(ctx, d.Redis)
+}
+
+// failed is the finding for a call to Redis that has failed.
+func failed(what string, err error) Finding {
+	if explained, ok := errors.AsType[*problem.Error](err); ok && explained.Cause != nil {
+		return Finding{"redis", Problem, what + ": " + explained.Cause.Error(), explained.Message}
+	}
+	return failed(what, redisconn.Explain(err))
+}
+
+func (d *Doctor) writable(ctx context.Context, primary redisconn.Primary) Finding {
+	s := d.Settings
+	db := &redisdb.DB{Redis: d.Redis, Prefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas)}
+	if err := db.Probe(ctx, s.KeyPrefix+"doctor:{"+primary.Tag+"}"+rand.Text()); err != nil {
+		return failed("not writable", err)
 	}
 	return Finding{"redis", OK, "writable", ""}
 }
 
-//go:embed probe.lua
-var probeScript string
-
-// servers checks each primary's own configuration.
-func (d *Doctor) servers(ctx context.Context) (findings []Finding) {
+func (d *Doctor) server(ctx context.Context, server redis.Cmdable) []Finding {
 	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
-	cluster, ok := d.Redis.(*redis.ClusterClient)
-	if !ok {
-		return d.server(ctx, d.Redis)
-	}
-	var mu sync.Mutex
-	err := cluster.ForEachMaster(ctx, func(ctx context.Context, node *redis.Client) error {
-		found := d.server(ctx, node)
-		mu.Lock()
-		defer mu.Unlock()
-		for _, f := range found {
-			f.Detail = node.Options().Addr + ": " + f.Detail
-			findings = append(findings, f)
-		}
-		return nil
-	})
-	if err != nil {
-		return []Finding{{"redis", Problem, "the Cluster's nodes are not known: " + secret.Unquoted(err).Error(), aclFix}}
-	}
-	slices.SortStableFunc(findings, func(a, b Finding) int { return cmp.Or(cmp.Compare(a.Check, b.Check), cmp.Compare(a.Detail, b.Detail)) })
-	return findings
-}
-
-func (d *Doctor) server(ctx context.Context, server redis.Cmdable) []Finding {
 	// INFO is open on many hosted servers that keep CONFIG shut. What neither gives stays empty.
 	facts := map[string]string{}
 	for line := range strings.Lines(server.Info(ctx).Val()) {

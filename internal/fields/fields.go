@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"harvest-proxy/internal/spelling"
 )
 
 // A Pair is one field of a JSON object, or one cell of a row with its column's name.
@@ -57,7 +59,7 @@ func (s *Set) Add(p Pair, m Meaning) error {
 	switch {
 	case m.Kind == Unknown, m.Field == User, text == "" && !p.Mistyped:
 	case m.Kind == Lookalike, p.Mistyped && !exact:
-		if s.lookalikes[m.Field] = cmp.Or(s.lookalikes[m.Field], Printable(p.Name), "another field"); bare(p.Name) == "token" {
+		if s.lookalikes[m.Field] = cmp.Or(s.lookalikes[m.Field], Printable(p.Name), "another field"); spelling.Bare(p.Name) == "token" {
 			s.bareToken = text
 		}
 	case p.Mistyped:

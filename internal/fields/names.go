@@ -4,9 +4,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
-	"unicode"
 
-	"github.com/agnivade/levenshtein"
+	"harvest-proxy/internal/spelling"
 )
 
 // A Field is one thing that is known of a grant.
@@ -67,30 +66,21 @@ var (
 	likeToken  = regexp.MustCompile(`tokens?\d*$|(refresh|access)tok|^(refresh|rt|refreshkey)$`)
 )
 
-func bare(name string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) {
-			return unicode.ToLower(r)
-		}
-		return -1
-	}, name)
-}
-
 // Named returns what a field's or column's name stands for.
 func Named(name string) Meaning {
 	if i := slices.Index(ownNames[:], name); i >= 0 {
 		return Meaning{Field(i), Exact}
 	}
-	name = bare(name)
+	name = spelling.Bare(name)
 	for field := range Count {
-		if name == bare(field.String()) {
+		if name == spelling.Bare(field.String()) {
 			return Meaning{field, Exact}
 		} else if usualNames[field].MatchString(name) {
 			return Meaning{field, Usual}
 		}
 	}
 	near := func(field Field) bool {
-		return len(name) < 20 && levenshtein.ComputeDistance(name, bare(field.String())) <= 2
+		return len(name) < 20 && spelling.Nearest(name, []string{field.String()}) != ""
 	}
 	switch {
 	case harmless.MatchString(name):

@@ -21,11 +21,17 @@ type Client struct {
 	// TokenInQuery is where the API is sent a token.
 	TokenInQuery bool
 	// Subdomain, if set, is the only company that may authorize.
-	Subdomain    string
-	ClientID     string
-	ClientSecret secret.Value
-	UserAgent    string
-	Transport    http.RoundTripper
+	Subdomain string
+	// Application returns the OAuth application's credentials, which may change from call to call.
+	Application func() Application
+	UserAgent   string
+	Transport   http.RoundTripper
+}
+
+// An Application is the proxy's registration at Harvest.
+type Application struct {
+	ID     string
+	Secret secret.Value
 }
 
 // An answer is what came of one request. Its status is zero if nothing did.

@@ -51,14 +51,14 @@ func (c *Client) Exchange(ctx context.Context, consent Consent, code string) (*o
 }
 
 func (c *Client) config(redirectURL string) *oauth2.Config {
-	consentOrigin := c.AuthURL
+	consentOrigin, application := c.AuthURL, c.Application()
 	if c.Subdomain != "" {
 		consentOrigin = "https://" + c.Subdomain + "." + c.Dialect.CompanyDomain
 	}
 	return &oauth2.Config{
 		RedirectURL:  redirectURL,
-		ClientID:     c.ClientID,
-		ClientSecret: c.ClientSecret.Reveal(),
+		ClientID:     application.ID,
+		ClientSecret: application.Secret.Reveal(),
 		Endpoint: oauth2.Endpoint{
 			AuthURL:  consentOrigin + "/oauth2/authorize",
 			TokenURL: c.AuthURL + c.Dialect.TokenPath,

@@ -25,7 +25,7 @@ func refreshAgainst(t *testing.T, handler http.HandlerFunc) (*oauth2.Token, erro
 	}))
 	defer server.Close()
 	dialect, _ := DialectNamed("v1")
-	c := &Client{Dialect: dialect, AuthURL: server.URL, ClientID: "id+/=", ClientSecret: secret.New("SECRET"), UserAgent: "agent", Transport: NewTransport()}
+	c := &Client{Dialect: dialect, AuthURL: server.URL, Application: func() Application { return Application{"id+/=", secret.New("SECRET")} }, UserAgent: "agent", Transport: NewTransport()}
 	token, err := c.Refresh(t.Context(), "SPENT+/=")
 	if calls.Load() != 1 {
 		t.Errorf("%d requests", calls.Load())

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/fields"
+	"harvest-proxy/internal/text"
 	"harvest-proxy/tokenstore"
 )
 
@@ -57,14 +58,14 @@ var startsAsJSON = regexp.MustCompile(`^\s*(\{|\[\s*[{\]])`)
 // Read reads a whole file. check may find fault with a grant that is otherwise sound.
 func Read(data []byte, check func(tokenstore.Grant) error) *File {
 	f := &File{check: check, now: time.Now(), rowOf: map[string]int{}, rowWith: map[[16]byte]int{}, reported: map[string]bool{}}
-	switch text := Decode(data); {
-	case bytes.IndexByte(text, 0) >= 0:
-		before, _, _ := bytes.Cut(text, []byte{0})
+	switch data = text.Decode(data); {
+	case bytes.IndexByte(data, 0) >= 0:
+		before, _, _ := bytes.Cut(data, []byte{0})
 		f.report(1+bytes.Count(before, []byte("\n")), "this is not a text file: it holds a zero byte; if it is a workbook, save it as CSV")
-	case startsAsJSON.Match(text):
-		f.readJSON(text)
+	case startsAsJSON.Match(data):
+		f.readJSON(data)
 	default:
-		f.readTable(text)
+		f.readTable(data)
 	}
 	if len(f.Rows)+len(f.Problems) == 0 {
 		f.report(1, "the file holds no grants")

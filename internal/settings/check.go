@@ -21,7 +21,6 @@ func (s *Settings) check(bad InvalidError) {
 	bad.require(!strings.ContainsFunc(s.UserAgent, unicode.IsControl), "HARVEST_USER_AGENT", "must be one line of text")
 
 	bad.require(!strings.ContainsAny(s.KeyPrefix, "{}"), "REDIS_KEY_PREFIX", "must hold no braces, which Redis Cluster reads as a hash tag")
-	s.redisOptions(bad)
 
 	s.checkGuards(bad)
 	bad.require(s.DefaultUser == "" || username.Valid(s.DefaultUser), "PROXY_DEFAULT_USER", "must be "+username.Rule)

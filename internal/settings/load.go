@@ -3,14 +3,13 @@ package settings
 import (
 	"errors"
 	"maps"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
 
-	"github.com/caarlos0/env/v11"
-
 	"harvest-proxy/internal/secret"
+
+	"github.com/caarlos0/env/v11"
 )
 
 // InvalidError maps the name of each bad setting to what is wrong with it. It holds
@@ -32,32 +31,52 @@ func (bad InvalidError) require(ok bool, name, fault string) {
 	}
 }
 
+// variables are the environment, in which any value may be a secret.
+type variables map[string]secret.Value
+
+func (vs variables) get(name string) string { return vs[name].Reveal() }
+
 // Load reads the settings from environ, which is in the form of os.Environ. An
 // empty variable counts as unset. Its error is an InvalidError.
 func Load(environ []string) (*Settings, error) {
-	vars, bad := env.ToMap(environ), InvalidError{}
-	fields := reflect.TypeFor[Settings]()
-	for field := range fields.Fields() {
-		if field.Type == reflect.TypeFor[secret.Value]() {
-			readFileTwin(vars, field.Tag.Get("env"), bad)
+	vars := variables{}
+	for name, value := range env.ToMap(environ) {
+		vars[name] = secret.New(value)
+	}
+	return load(vars, readFiles(vars))
+}
+
+func load(given variables, files files) (*Settings, error) {
+	s, vars, bad := &Settings{Doubts: InvalidError{}, vars: given, files: files}, map[string]string{}, InvalidError{}
+	s.checkNames(bad)
+	for _, setting := range All() {
+		value := given.get(setting.Name)
+		if setting.Secret {
+			value = s.secretOf(setting.Name, bad)
 		}
+		vars[setting.Name] = s.tidied(setting.Name, value, bad)
+	}
+	for _, name := range fileSettings() {
+		_, read := files[name]
+		bad.require(!quoted(strings.TrimSpace(given.get(name))), name, inQuotes)
+		bad.require(read || given.get(name) == "", name, "must name a file that can be read")
 	}
 
-	var s Settings
-	failures, _ := errors.AsType[env.AggregateError](env.ParseWithOptions(&s, env.Options{Environment: vars}))
+	failures, _ := errors.AsType[env.AggregateError](env.ParseWithOptions(s, env.Options{Environment: vars}))
 	for _, failure := range failures.Errors {
 		unparsed, ok := errors.AsType[env.ParseError](failure)
 		if !ok {
 			return nil, failure
 		}
-		field, _ := fields.FieldByName(unparsed.Name)
+		field, _ := reflect.TypeFor[Settings]().FieldByName(unparsed.Name)
 		bad.require(false, field.Tag.Get("env"), "must be "+field.Tag.Get("want"))
 	}
 	s.check(bad)
+	s.readLogin(files, bad)
 	if len(bad) > 0 {
 		return nil, bad
 	}
-	return &s, nil
+	return s, nil
 }
 
 // LoadOpsListen reads PROXY_OPS_LISTEN, whatever may be wrong with the other settings.
@@ -68,17 +87,4 @@ func LoadOpsListen(environ []string) (Address, error) {
 		return "", err
 	}
 	return s.OpsListen, nil
-}
-
-func readFileTwin(vars map[string]string, name string, bad InvalidError) {
-	twin := name + "_FILE"
-	if vars[twin] == "" {
-		return
-	}
-	bad.require(vars[name] == "", twin, "cannot be set together with "+name)
-	content, err := os.ReadFile(vars[twin])
-	bad.require(err == nil, twin, "must name a file that can be read")
-	vars[name] = strings.TrimRight(strings.TrimPrefix(string(content), "\uFEFF"), "\r\n")
-	// An empty key file must not quietly turn sealing off.
-	bad.require(vars[name] != "", twin, "names an empty file")
 }

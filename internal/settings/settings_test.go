@@ -22,7 +22,7 @@ func TestDefaultsFollowTheDialect(t *testing.T) {
 		if got := fmt.Sprint(s.Dialect.Name, " ", s.AuthOrigin(), " ", s.TokenInQuery()); got != want {
 			t.Errorf("%s: got %s, want %s", environ, got, want)
 		}
-		if s.Listen != "127.0.0.1:7480" || s.UpstreamURL != "https://api.harvestapp.com" || s.RefreshAhead != 4*time.Hour {
+		if s.Listen.Socket() != "127.0.0.1:7480" || s.UpstreamURL != "https://api.harvestapp.com" || s.RefreshAhead != 4*time.Hour {
 			t.Errorf("%s: got %+v", environ, s)
 		}
 	}
@@ -47,6 +47,25 @@ func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
 		"REDIS_URL=redis://:VALUE%zz@127.0.0.1",
 		"REDIS_URL=redis://127.0.0.1 REDIS_MODE=sentinel",
 		"REDIS_URL=redis://127.0.0.1?route_randomly=true REDIS_MODE=cluster",
+		"REDIS_URL=redis://:6380#VALUE@redis",
+		"REDIS_URL=redis://:6380/VALUE@redis REDIS_MODE=cluster",
+		"REDIS_URL=redis://:6380?VALUE@redis",
+		"REDIS_URL=redis://s?master_name=m&password=VALUE#1 REDIS_MODE=sentinel",
+		"REDIS_URL=redis:VALUE:6379",
+		"REDIS_URL=redis://VALUE,other:6379",
+		"REDIS_URL=redis://VALUE:99999",
+		`HARVEST_CLIENT_SECRET="VALUE" HARVEST_CLIENT_ID=id`,
+		"HARVEST_CLIENT_ID_FILE=" + testrig.File(t, "'VALUE'\n"),
+		`PROXY_RATE_LIMIT="100/15s"`,
+		"PROXY_READONLY=VALUE",
+		"PROXY_ALLOW_USER=VALUE",
+		"proxy_allowed_paths=VALUE",
+		"PROXY_PATHS_ALLOWED=VALUE",
+		"HARVEST_PROXY_READ_ONLY=VALUE",
+		"HARVEST_READONLY=VALUE",
+		"PROXY_ALLOWED_USERS_FILE=VALUE",
+		"PROXY_ENCRYPTION_KEY=VALUE",
+		"PROXY_ENCRYPTION_KEYS_PATH=VALUE",
 		"REDIS_MODE=VALUE",
 		"REDIS_CA_FILE=/VALUE",
 		"REDIS_KEY_PREFIX={VALUE}",
@@ -59,7 +78,7 @@ func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
 		"PROXY_LISTEN=VALUE",
 		"PROXY_LISTEN=:7480",
 		"PROXY_OPS_LISTEN=:99999",
-		"PROXY_DEFAULT_USER=VALUE!",
+		"PROXY_DEFAULT_USER=VALUE%",
 		"PROXY_CACHE_TTL=2",
 		"PROXY_REFRESH_AHEAD=-1h",
 		"PROXY_SWEEP_INTERVAL=0s",
@@ -77,7 +96,7 @@ func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
 		"PROXY_REUSE=/VALUE=1m,/VALUE=2m",
 		"PROXY_DRAIN_DELAY=-1s",
 		"PROXY_ALLOWED_USERS=,",
-		"PROXY_ALLOWED_USERS=alice,VALUE!",
+		"PROXY_ALLOWED_USERS=alice,VALUE%",
 		"PROXY_ALLOWED_PATHS=v2/VALUE",
 		"PROXY_ALLOWED_PATHS=/v2/*",
 		"PROXY_ALLOWED_PATHS=/v2/../VALUE",
@@ -92,5 +111,36 @@ func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
 		if len(bad) != 1 || len(bad[name]) < len("must be x") || strings.Contains(err.Error(), "VALUE") {
 			t.Errorf("%s: got %v", environ, err)
 		}
+	}
+}
+
+func TestSlipsThatDoNoHarmAreDoubtedAndOtherVariablesPassInSilence(t *testing.T) {
+	for environ, want := range map[string]string{
+		"REDIS_URI=x": "REDIS_URL?", "LOGLEVEL=x": "LOG_LEVEL?", "REDIS_PASSWD=x": "REDIS_PASSWORD?", "HARVEST_PROXY_MAX_WAIT=x": "PROXY_MAX_WAIT?",
+		"PROXY_READONLY=true PROXY_READ_ONLY=true": "PROXY_READ_ONLY?", `REDIS_PASSWORD="x"`: "quotes",
+		"PROXY_READONLY= HARVEST_BASE_URL=x HARVEST_TOKEN=x HARVEST_ACCOUNT_ID=x HTTPS_PROXY=x NO_PROXY=x PROXY_URL=x PROXY_PASSWORD=x READ_ONLY=x":  "",
+		"REDIS_PORT=x REDIS_HOST=x REDIS_USER=x REDIS_DB=x REDIS_SERVICE_HOST=x REDIS_PORT_6379_TCP_ADDR=x HARVEST_PROXY_ADMIN_PORT=x PATH=x LANG=x": "",
+	} {
+		doubts := testrig.Must(Load(strings.Fields(environ))).Doubts
+		if name, _, _ := strings.Cut(environ, "="); !strings.Contains(doubts[name], want) || len(doubts) != min(1, len(want)) {
+			t.Errorf("%s: got %v", environ, doubts)
+		}
+	}
+}
+
+func TestSecretsAreReadAsShellsEditorsAndWindowsWriteThem(t *testing.T) {
+	for _, written := range []string{"s3cret\n", "s3cret \r\n\r\n", "\uFEFF\ts3cret", "\xff\xfes\x003\x00c\x00r\x00e\x00t\x00\r\x00\n\x00"} {
+		ways := []string{"HARVEST_CLIENT_SECRET_FILE=" + testrig.File(t, written) + "\r", "HARVEST_CLIENT_SECRET=" + written}
+		if strings.Contains(written, "\x00") {
+			ways = ways[:1]
+		}
+		for _, way := range ways {
+			if s := testrig.Must(Load([]string{"HARVEST_CLIENT_ID=id", way})); s.ClientSecret.Reveal() != "s3cret" || strings.Contains(fmt.Sprintf("%+v", s), "s3cret") {
+				t.Errorf("%q gave %q", way, s.ClientSecret.Reveal())
+			}
+		}
+	}
+	if _, err := Load([]string{"PROXY_ALLOWED_USERS= "}); err == nil {
+		t.Error("a blank turned a policy off")
 	}
 }

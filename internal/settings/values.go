@@ -108,10 +108,21 @@ func (a Address) Loopback() bool {
 	return loopback(host)
 }
 
+// BothLoopbacks reports whether the address stands for 127.0.0.1 and ::1.
+func (a Address) BothLoopbacks() bool { return strings.HasPrefix(string(a), "localhost:") }
+
+// Socket returns the address to listen on, which is the first of both loopbacks.
+func (a Address) Socket() string {
+	if a.BothLoopbacks() {
+		return a.Local()
+	}
+	return string(a)
+}
+
 // Local returns where a client on the same machine reaches a listener at a.
 func (a Address) Local() string {
 	host, port, _ := net.SplitHostPort(string(a))
-	if host == "" || net.ParseIP(host).IsUnspecified() {
+	if host == "" || host == "localhost" || net.ParseIP(host).IsUnspecified() {
 		host = "127.0.0.1"
 	}
 	return net.JoinHostPort(host, port)

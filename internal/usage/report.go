@@ -8,13 +8,10 @@ import (
 	"strings"
 	"time"
 
+	"harvest-proxy/internal/redisconn"
+
 	"github.com/redis/go-redis/v9"
-
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
 )
-
-var errUnread = problem.New(problem.StoreUnavailable, "Usage could not be read from Redis. Try again, or run `harvest-proxy doctor`.")
 
 // A Row is one caller's use of one account over the last hour.
 type Row struct {
@@ -46,7 +43,7 @@ func (r Report) Rows(ctx context.Context) ([]Row, error) {
 		minutes = append(minutes, pipe.ZRangeWithScores(ctx, r.minuteKey(now-ago), 0, -1))
 	}
 	if _, err := pipe.Exec(ctx); err != nil {
-		return nil, errUnread.Because(secret.Unquoted(err))
+		return nil, redisconn.Explain(err)
 	}
 	// The figures, by "CALLER PAYER".
 	sums := map[string]map[string]int64{}

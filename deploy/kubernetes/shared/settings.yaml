@@ -4,6 +4,8 @@ kind: ConfigMap
 metadata:
   name: harvest-proxy
 data:
+  # Harvest asks for a name and a contact, such as "Acme timesheets (platform@example.com)".
+  HARVEST_USER_AGENT: ""
   REDIS_URL: redis://harvest-proxy-redis:6379
   HARVEST_CLIENT_ID_FILE: /run/secrets/harvest-proxy/client-id
   HARVEST_CLIENT_SECRET_FILE: /run/secrets/harvest-proxy/client-secret

@@ -18,7 +18,7 @@ import (
 var (
 	ErrUnavailable = &problem.Error{
 		Code:       problem.StoreUnavailable,
-		Message:    "Redis is not answering, or refuses the proxy's commands. Try again shortly; if it lasts, check Redis and REDIS_URL.",
+		Message:    "Redis cannot be used just now. Try again shortly; if it lasts, run `harvest-proxy doctor`.",
 		RetryAfter: time.Second,
 	}
 	ErrClosed = ErrUnavailable.Because(errors.New("shutting down"))

@@ -1,6 +1,7 @@
 package redisdb
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
@@ -28,7 +30,7 @@ func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error
 			case mistyped(err):
 				values[i].Err = errMistyped
 			case err != nil:
-				values[i].Err, failure = records.ErrUnavailable, err
+				values[i].Err, failure = redisconn.Explain(err), err
 			default:
 				values[i] = records.Value{
 					Raw: grant.Raw{Record: secret.New(fields[0]), History: fields[1]}, Leased: fields[2] != "", At: timeOf(fields[3], fields[4]),
@@ -120,14 +122,24 @@ func (db *DB) replicated(ctx context.Context, script *redis.Script, keys, args [
 	pipe := primary.Pipeline()
 	result := script.Eval(ctx, pipe, keys, args)
 	wait := pipe.Do(ctx, "WAIT", db.WaitReplicas, (callTimeout / 2).Milliseconds())
-	if _, err := pipe.Exec(ctx); err != nil {
+	_, err = pipe.Exec(ctx)
+	if _, refusal := errors.AsType[redis.Error](err); refusal && result.Err() == nil && result.Val() != nil {
+		return false, fmt.Errorf("%w: %w", redisconn.ErrWaitRefused, err)
+	} else if err != nil {
 		return false, err
 	}
 	if written, err = result.Bool(); !written {
 		return false, err
 	}
-	if replicas, err := wait.Int(); err != nil || replicas < db.WaitReplicas {
-		return false, fmt.Errorf("%d of %d replicas acknowledged the write", replicas, db.WaitReplicas)
+	if replicas, _ := wait.Int(); replicas < db.WaitReplicas {
+		return false, fmt.Errorf("%w: %d of %d", redisconn.ErrTooFewReplicas, replicas, db.WaitReplicas)
 	}
 	return true, nil
+}
+
+// Probe writes a key that nothing else uses, in each way that a record or anything else is written.
+func (db *DB) Probe(ctx context.Context, key string) error {
+	_, plainErr := db.write(ctx, false, probeScript, []string{key}, nil)
+	_, err := db.write(ctx, true, probeScript, []string{key}, nil)
+	return cmp.Or(plainErr, err)
 }

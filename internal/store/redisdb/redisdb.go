@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/redis/go-redis/v9"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/store/records"
 )
 
@@ -34,6 +34,7 @@ var (
 	hastenScript    = script("hasten")
 	deleteScript    = script("delete")
 	readBoardScript = script("readboard")
+	probeScript     = script("probe")
 	swapBoardScript = script("swapboard")
 )
 
@@ -65,7 +66,11 @@ func (db *DB) indexKey(name string) string   { return db.Prefix + "{index}:" + n
 
 // ask makes one bounded call to Redis, and explains its failure.
 func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, error)) (T, error) {
-	bounded, cancel := context.WithTimeout(ctx, callTimeout)
+	return askWithin(ctx, db, callTimeout, call)
+}
+
+func askWithin[T any](ctx context.Context, db *DB, timeout time.Duration, call func(context.Context) (T, error)) (T, error) {
+	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	result, err := call(bounded)
 	switch {
@@ -79,7 +84,7 @@ func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, erro
 	if db.Errors != nil {
 		db.Errors.Inc()
 	}
-	return result, records.ErrUnavailable.Because(secret.Unquoted(err))
+	return result, redisconn.Explain(err)
 }
 
 // timeOf reads the two fields that TIME gives.

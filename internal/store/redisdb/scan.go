@@ -2,25 +2,31 @@ package redisdb
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"strings"
-	"sync"
+	"time"
 
-	"github.com/redis/go-redis/v9"
-
+	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/store/records"
 )
 
-// pageSize is about how many keys one step of a scan looks at.
-const pageSize = 250
+const (
+	// pageSize is about how many keys one step of a scan looks at.
+	pageSize = 250
+	// scanTimeout leaves time to get past a Cluster's dead nodes.
+	scanTimeout = 5 * time.Second
+)
 
 // Scan implements records.DB.
 func (db *DB) Scan(ctx context.Context, at records.Position) (users []string, next records.Position, err error) {
 	before, after, _ := strings.Cut(db.grantKey("\x00"), "\x00")
 	literal := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
-	keys, err := ask(ctx, db, func(ctx context.Context) (keys []string, err error) {
-		primaries, err := db.primaries(ctx)
+	keys, err := askWithin(ctx, db, scanTimeout, func(ctx context.Context) (keys []string, err error) {
+		if at == (records.Position{}) {
+			if err := redisconn.CheckWhole(ctx, db.Redis, db.Prefix); err != nil {
+				return nil, err
+			}
+		}
+		primaries, err := redisconn.Primaries(ctx, db.Redis)
 		if err != nil || at.Primary >= len(primaries) {
 			return nil, err
 		}
@@ -35,25 +41,4 @@ func (db *DB) Scan(ctx context.Context, at records.Position) (users []string, ne
 		users = append(users, key[len(before):len(key)-len(after)])
 	}
 	return users, next, err
-}
-
-// primaries returns the servers that hold the keys, in a stable order.
-func (db *DB) primaries(ctx context.Context) ([]redis.Cmdable, error) {
-	cluster, ok := db.Redis.(*redis.ClusterClient)
-	if !ok {
-		return []redis.Cmdable{db.Redis}, nil
-	}
-	var mu sync.Mutex
-	byAddress := map[string]redis.Cmdable{}
-	err := cluster.ForEachMaster(ctx, func(_ context.Context, node *redis.Client) error {
-		mu.Lock()
-		defer mu.Unlock()
-		byAddress[node.Options().Addr] = node
-		return nil
-	})
-	var nodes []redis.Cmdable
-	for _, address := range slices.Sorted(maps.Keys(byAddress)) {
-		nodes = append(nodes, byAddress[address])
-	}
-	return nodes, err
 }

@@ -124,7 +124,7 @@ func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
 		}
 
 		environ = slices.Concat(environ, onLoopback,
-			[]string{"REDIS_URL=redis://127.0.0.1:" + port, "HARVEST_UPSTREAM_URL=" + harvest.APIURL, "HARVEST_AUTH_URL=" + harvest.AuthURL})
+			[]string{"REDIS_URL=redis://127.0.0.1:" + port, "HARVEST_UPSTREAM_URL=" + harvest.APIURL, "HARVEST_AUTH_URL=" + harvest.AuthURL, "HARVEST_USER_AGENT=Checks (checks@example.com)"})
 		if p := k.proxy(environ, "", "doctor"); p.Wait() != 0 || strings.Contains(strings.ToLower(p.Output.String()), "warning") {
 			t.Errorf("%s: %s", name, &p.Output)
 		}
@@ -142,7 +142,7 @@ func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
 			t.Errorf("%s is the caller %q", name, rendered.Caller)
 		}
 		application := k.environ(pod, &pod.Spec.Containers[0])
-		_, base, found := strings.Cut(application[len(application)-1], "HARVEST_BASE_URL=http://"+string(rendered.Listen))
+		_, base, found := strings.Cut(application[len(application)-1], "HARVEST_BASE_URL=http://"+rendered.Listen.Local())
 		if !found || *c.RestartPolicy != core.ContainerRestartPolicyAlways || !*c.SecurityContext.ReadOnlyRootFilesystem {
 			t.Errorf("%s has no native sidecar at the address in %v", name, application)
 		}

@@ -115,11 +115,15 @@ func TestBrowserGoesFromALinkToAWorkingCall(t *testing.T) {
 				b.answer(link, "#deny")
 				b.await("Access was not granted")
 				b.look("denied")
+				b.do(chromedp.Reload())
+				b.await("cannot be finished here")
 
 				b.answer(link, "#allow")
 				b.await("bob@example.com")
 				b.await(company)
 				b.look("connected")
+				b.do(chromedp.Reload())
+				b.await("You are already connected")
 				p.me(user).is("bob")
 				if stored := f.stored(user); (stored.RefreshToken != "") != (flow == "code") || stored.ExpiresAt.IsZero() {
 					t.Errorf("the %s flow stored the wrong kind of grant", flow)

@@ -14,7 +14,7 @@ func TestDoctorFindsEachFaultAndGivesItsFix(t *testing.T) {
 	f := newFleet(t, standin.Options{}, func(t testing.TB) *testrig.Redis {
 		return testrig.RealRedis(t, "appendonly yes", "appendfsync always")
 	})
-	f.set(keys(f.newKey()))
+	f.set(keys(f.newKey()), "HARVEST_USER_AGENT=Tests (https://example.com)")
 	f.put("alice", standin.Tokens{RefreshToken: f.harvest.Authorize("alice").RefreshToken})
 	before := f.raw("alice")
 	want := func(code int, faults ...string) {

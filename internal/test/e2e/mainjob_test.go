@@ -64,8 +64,8 @@ func TestCallsNeverFailThroughThreeTokenLifetimes(t *testing.T) {
 func TestV1TakesTheTokenInAHeaderToo(t *testing.T) {
 	f := newFleet(t, standin.Options{V1: true}, testrig.AnyRedis, "HARVEST_TOKEN_IN=header")
 	f.harvest.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		if r.URL.RawQuery != "" {
-			t.Error("the request has a query")
+		if r.URL.Query().Has("access_token") {
+			t.Error("the token is in the query")
 		}
 		next.ServeHTTP(w, r)
 	})

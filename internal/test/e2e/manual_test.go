@@ -4,14 +4,12 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"reflect"
 	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
 	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
@@ -54,11 +52,12 @@ func wantInStep(t *testing.T, reference, code []string) {
 func TestReferenceHasEachSettingWithItsDefault(t *testing.T) {
 	var reference, code []string
 	defaults := map[string]string{}
-	for field := range reflect.TypeFor[settings.Settings]().Fields() {
-		name := field.Tag.Get("env")
-		code, defaults[name] = append(code, name), field.Tag.Get("envDefault")
-		if field.Type == reflect.TypeFor[secret.Value]() {
-			code = append(code, name+"_FILE")
+	for _, setting := range settings.All() {
+		if code, defaults[setting.Name] = append(code, setting.Name), setting.Default; setting.Secret {
+			code = append(code, setting.Name+"_FILE")
+		}
+		if setting.About == "" {
+			t.Errorf("the help says nothing of %s", setting.Name)
 		}
 	}
 	for _, row := range referenceRows("Settings") {

@@ -48,7 +48,10 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 			t.Error("a pod took no share")
 		}
 	}
-	if checks := sum(fleet, `refreshes_total{result="invalid_grant",trigger="recheck"}`); checks == 0 || checks > 6 {
+	const rechecks = `refreshes_total{result="invalid_grant",trigger="recheck"}`
+	// The revoked grant may have been the last to be swept.
+	testrig.Eventually(t, "the mark is checked", func() bool { return sum(fleet, rechecks) > 0 })
+	if checks := sum(fleet, rechecks); checks > 6 {
 		t.Errorf("the mark was checked %v times", checks)
 	}
 	if calls := sum(fleet, `refreshes_total{result="invalid_grant",trigger="sweep"}`); calls != 1 {

@@ -14,7 +14,7 @@ import (
 	"time"
 )
 
-// Certificates makes a private CA and a certificate from it for 127.0.0.1, and
+// Certificates makes a private CA and a certificate from it, for 127.0.0.1 or for a client, and
 // returns their PEM files.
 func Certificates(t testing.TB) (caFile, certFile, keyFile string) {
 	t.Helper()

@@ -1,4 +1,5 @@
-package importer
+// Package text reads text as editors, shells and Windows save it.
+package text
 
 import (
 	"bytes"

@@ -1,0 +1,56 @@
+package testrig
+
+import (
+	"net"
+	"sync/atomic"
+	"testing"
+)
+
+// A Relay stands for a name, or a load balancer, in front of a server.
+type Relay struct {
+	Addr   string
+	target atomic.Pointer[string]
+	// era counts the calls of Sever, and Opened the connections.
+	era, Opened atomic.Int64
+}
+
+// NewRelay passes connections on to target until the test ends.
+func NewRelay(t testing.TB, target string) *Relay {
+	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
+	t.Cleanup(func() { _ = listener.Close() })
+	r := &Relay{Addr: listener.Addr().String()}
+	r.Point(target)
+	go func() {
+		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
+			far, err := net.Dial("tcp", *r.target.Load())
+			if err != nil {
+				_ = near.Close()
+				continue
+			}
+			r.Opened.Add(1)
+			go r.pass(far, near, r.era.Load())
+			go r.pass(near, far, r.era.Load())
+		}
+	}()
+	return r
+}
+
+// Point sends new connections to target, and leaves the open ones as they are.
+func (r *Relay) Point(target string) { r.target.Store(&target) }
+
+// Sever has the open connections swallow all that they are sent, without a sign.
+func (r *Relay) Sever() { r.era.Add(1) }
+
+func (r *Relay) pass(to, from net.Conn, era int64) {
+	defer func() { _ = to.Close() }()
+	for buffer := make([]byte, 32<<10); ; {
+		n, err := from.Read(buffer)
+		if err != nil {
+			return
+		}
+		if era == r.era.Load() {
+			// After a failure the other direction ends too, and with it this one.
+			_, _ = to.Write(buffer[:n])
+		}
+	}
+}
