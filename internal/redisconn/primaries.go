@@ -34,7 +34,7 @@ func Primaries(ctx context.Context, client redis.UniversalClient) (primaries []P
 	if err != nil {
 		return nil, err
 	}
-	ranges, err := node.ClusterSlots(ctx).Result()
+	ranges, err := node.ClusterSlots(ctx).Result() //nolint:staticcheck // Redis 6 and the least ACL have only this.
 	if err != nil {
 		// That node may be the one that has died.
 		cluster.ReloadState(ctx)

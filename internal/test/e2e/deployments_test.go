@@ -36,9 +36,12 @@ func TestCommandsSeeAllOfAClusterOrFail(t *testing.T) {
 	f.set("REDIS_URL="+url, "REDIS_MODE=cluster")
 	primaries[0].Kill()
 	testrig.Eventually(t, "a replica has taken over", func() bool {
-		slots := primaries[1].Client.ClusterSlots(t.Context()).Val()
-		return !strings.Contains(fmt.Sprint(slots, primaries[2].Client.ClusterSlots(t.Context()).Val()), primaries[0].Addr) &&
-			f.launch("harvest-proxy", "", nil, "doctor").Wait() == 0
+		for _, node := range primaries[1:] {
+			if strings.Contains(fmt.Sprint(node.Client.Do(t.Context(), "CLUSTER", "SLOTS").Val()), " "+primaries[0].Port+" ") {
+				return false
+			}
+		}
+		return f.launch("harvest-proxy", "", nil, "doctor").Wait() == 0
 	})
 	if n := strings.Count(f.command(0, "", "grants", "list"), " active "); n != 12 {
 		t.Errorf("%d grants are listed", n)
@@ -77,7 +80,9 @@ func TestFailoverBehindOneNameCostsNoRefresh(t *testing.T) {
 	f.redis = successor
 	f.plant("alice", expired)
 	testrig.Eventually(t, "the old primary follows", func() bool { return demoted.Client.Exists(t.Context(), grantKey("alice")).Val() == 1 })
-	p.me("alice").is("alice")
+	if p.me("alice").is("alice"); p.metric("store_errors_total") > 0 {
+		t.Error("a call to Redis failed")
+	}
 }
 
 func TestFirstDeadConnectionCondemnsTheRest(t *testing.T) {
