@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"runtime/debug"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
@@ -19,6 +20,7 @@ import (
 	"harvest-proxy/internal/connect"
 	"harvest-proxy/internal/doctor"
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/usage"
 	"harvest-proxy/metrics"
@@ -121,6 +123,14 @@ func (a *App) Usage() usage.Report {
 // Doctor returns the checks of this App's surroundings.
 func (a *App) Doctor() *doctor.Doctor {
 	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}
+}
+
+// FindRedis gives a Cluster's client time to learn the nodes. One that is frozen, and asked first, would use up a whole call's time.
+func (a *App) FindRedis(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	// If this fails, so does the next call, and says why.
+	_, _ = redisconn.Primaries(ctx, a.redis)
 }
 
 // Close waits, until ctx ends, for refreshed grants to be saved.

@@ -23,6 +23,7 @@ func (s *Server) Serve(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	go padRuntime(ctx)
+	go a.FindRedis(ctx)
 	broken := make(chan error, len(s.ports))
 	about := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.Dialect.Name)}
 	for _, p := range s.ports {

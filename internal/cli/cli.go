@@ -75,6 +75,7 @@ func (env environment) withApp(work func(*cobra.Command, *app.App, []string) err
 		if err != nil {
 			return exit(err)
 		}
+		a.FindRedis(cmd.Context())
 		err = work(cmd, a, args)
 		// An interrupt must not cut short the saving of a refreshed grant.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(cmd.Context()), a.Settings.ShutdownTimeout)

@@ -43,11 +43,14 @@ no key opens is named and left alone, and the exit code is then 1.`,
 			if rewritten > 0 {
 				a.Log.Info("grants changed", "via", via, "action", "rekey", "grants", rewritten)
 			}
-			fmt.Fprintf(cmd.OutOrStdout(), "%d rewritten, %d unreadable\n", rewritten, skipped)
-			if err == nil && skipped > 0 {
-				err = errors.New("some records could not be read; keep the old keys until that is explained")
+			if err != nil {
+				// The counts are left out, since zeros would read as the all-clear.
+				return fmt.Errorf("not every record was seen, so keep the old keys and run this again: %w", err)
 			}
-			return err
+			if fmt.Fprintf(cmd.OutOrStdout(), "%d rewritten, %d unreadable\n", rewritten, skipped); skipped > 0 {
+				return errors.New("some records could not be read; keep the old keys until that is explained")
+			}
+			return nil
 		}),
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"regexp"
 	"slices"
 	"strconv"
@@ -53,14 +54,22 @@ func Clean(text string) string {
 	return text
 }
 
+// lifetime is a number that is too small for a date, as in "expires": 3600.
+var lifetime = regexp.MustCompile(`^[1-9]\d{0,6}$`)
+
 // Add takes one pair, whose name has the given Meaning. Users are left to the caller.
 func (s *Set) Add(p Pair, m Meaning) error {
 	text, exact := Clean(p.Text), m.Kind == Exact
+	if m == (Meaning{ExpiresAt, Usual}) && lifetime.MatchString(text) {
+		m.Field = ExpiresIn
+	}
 	switch {
 	case m.Kind == Unknown, m.Field == User, text == "" && !p.Mistyped:
 	case m.Kind == Lookalike, p.Mistyped && !exact:
-		if s.lookalikes[m.Field] = cmp.Or(s.lookalikes[m.Field], Printable(p.Name), "another field"); spelling.Bare(p.Name) == "token" {
+		if field := min(m.Field, ExpiresAt); spelling.Bare(p.Name) == "token" && !p.Mistyped {
 			s.bareToken = text
+		} else if m.Field != Account {
+			s.lookalikes[field] = cmp.Or(s.lookalikes[field], Printable(p.Name), "another field")
 		}
 	case p.Mistyped:
 		return fmt.Errorf("%s has the wrong type: it must be a string, a number or null", m.Field)
@@ -100,13 +109,15 @@ func (s *Set) Read() (v Values, faults []error) {
 	if v.Refresh != "" {
 		// Beside a refresh token, "token" can only be the access token.
 		v.Access = cmp.Or(v.Access, s.bareToken)
+	} else if s.bareToken != "" && s.bareToken != v.Access {
+		s.lookalikes[Refresh] = "token"
 	}
 	var err error
 	if v.ExpiresAt, err = ParseTime(s.Text[ExpiresAt]); err != nil {
 		faults = append(faults, fmt.Errorf("%s %w", ExpiresAt, err))
 	} else if v.ExpiresAt.IsZero() && s.Text[ExpiresIn] != "" {
 		seconds, err := strconv.ParseFloat(s.Text[ExpiresIn], 64)
-		if v.Life = new(time.Duration(seconds) * time.Second); err != nil || !(0 <= seconds && seconds < 1e9) {
+		if v.Life = new(time.Duration(seconds) * time.Second); err != nil || !(math.Abs(seconds) < 1e9) {
 			faults = append(faults, errors.New("expires_in must be a number of seconds"))
 		}
 	}

@@ -4,50 +4,54 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
-	"maps"
-	"slices"
+	"strings"
 )
 
 // ErrNoObject is for input that has no fields at all.
 var ErrNoObject = errors.New("it is not one JSON object")
 
-// Pairs returns the fields of a JSON object, in order of their names.
-func Pairs(data []byte) (pairs []Pair, _ error) {
-	var object map[string]json.RawMessage
-	if json.Unmarshal(bytes.TrimPrefix(data, []byte("\uFEFF")), &object) != nil {
+// Pairs returns the fields of a JSON object in their order, repeated ones too. A token or an
+// expiry further down, where none is read, comes as a mistyped pair under its whole path.
+func Pairs(data []byte) ([]Pair, error) {
+	data = bytes.TrimSpace(bytes.TrimPrefix(data, []byte("\uFEFF")))
+	if !json.Valid(data) || data[0] != '{' {
 		return nil, ErrNoObject
 	}
-	for _, name := range slices.Sorted(maps.Keys(object)) {
-		p, value := Pair{Name: name}, object[name]
-		switch value[0] {
-		case '"', 'n':
-			// It has been parsed once already.
-			_ = json.Unmarshal(value, &p.Text)
-		case '{', '[':
-			p.Mistyped = true
-		case 't', 'f':
-			// A flag such as "expires": false holds no token and no time.
-			p.Mistyped = Named(name).Kind == Exact
-		default:
-			p.Text = string(value)
-		}
-		pairs = append(pairs, p)
-		if value[0] == '{' {
-			pairs = append(pairs, buried(name, value)...)
-		}
-	}
-	return pairs, nil
+	// Nothing can fail in JSON that is valid.
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.UseNumber()
+	_, _ = decoder.Token()
+	return members(decoder, "", true), nil
 }
 
-// buried returns a lookalike for each token or expiry just below the top level, where none is read.
-func buried(parent string, value json.RawMessage) (pairs []Pair) {
-	var inner map[string]json.RawMessage
-	_ = json.Unmarshal(value, &inner)
-	for _, name := range slices.Sorted(maps.Keys(inner)) {
-		if m := Named(name); m.Known() && m.Field != User && m.Field != Account && string(inner[name]) != "null" {
-			pairs = append(pairs, Pair{Name: parent + "." + name, Mistyped: true})
+// members reads to the end of an object or an array whose start has been read.
+func members(decoder *json.Decoder, path string, object bool) (pairs []Pair) {
+	for decoder.More() {
+		var name string
+		if object {
+			key, _ := decoder.Token()
+			name, _ = key.(string)
 		}
+		p, below := Pair{Name: name}, []Pair(nil)
+		switch token, _ := decoder.Token(); value := token.(type) {
+		case string:
+			p.Text = value
+		case json.Number:
+			p.Text = value.String()
+		case bool:
+			// A flag such as "expires": false holds no token and no time.
+			p.Mistyped = Named(name).Kind == Exact
+		case json.Delim:
+			p.Mistyped, below = true, members(decoder, strings.TrimSuffix(path+name, ".")+".", value == '{')
+		}
+		if path == "" {
+			pairs = append(pairs, p)
+		} else if m := Named(name); m.Kind != Unknown && m.Field != User && m.Field != Account && Clean(p.Text) != "" {
+			pairs = append(pairs, Pair{Name: path + name, Mistyped: true})
+		}
+		pairs = append(pairs, below...)
 	}
+	_, _ = decoder.Token()
 	return pairs
 }
 

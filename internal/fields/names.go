@@ -61,15 +61,21 @@ var usualNames = [Count]*regexp.Regexp{
 
 var (
 	// harmless names speak of tokens or time, but hold nothing that the proxy could use.
-	harmless   = regexp.MustCompile(`^idtoken$|^refresh(token)?(expir|ttl|valid)|(created|updated|issued|refreshed)(at|on)?$|token(type|id|name|url|uri|endpoint)$|^(is)?expired$`)
-	likeExpiry = regexp.MustCompile(`expir|^ttl$|lifetime|valid(to|till|for)$`)
-	likeToken  = regexp.MustCompile(`tokens?\d*$|(refresh|access)tok|^(refresh|rt|refreshkey)$`)
+	harmless   = regexp.MustCompile(`^(id|csrf)token$|^password|(last|auto|next)refresh$|^refresh(token)?(expir|ttl|valid)|(created|updated|issued|refreshed)(at|on)?$|token(type|id|name|url|uri|endpoint)$|^(is)?expired$`)
+	likeExpiry = regexp.MustCompile(`expir|^exp(at|date|time)$|^ttl$|lifetime|valid(to|till|for|thru|through)$`)
+	likeToken  = regexp.MustCompile(`tokens?\d*$|(refresh|access)tok|refresh(key|secret|code)?$|^rt$`)
 )
 
 // Named returns what a field's or column's name stands for.
 func Named(name string) Meaning {
 	if i := slices.Index(ownNames[:], name); i >= 0 {
 		return Meaning{Field(i), Exact}
+	}
+	if dot := strings.LastIndexByte(name, '.'); dot >= 0 {
+		// A path suggests what its last part is, unless the whole is a known name.
+		if whole, last := Named(strings.ReplaceAll(name, ".", "_")), Named(name[dot+1:]); whole.Kind == Unknown && last.Field != User && last.Field != Account {
+			return Meaning{min(last.Field, ExpiresAt), Lookalike}
+		}
 	}
 	name = spelling.Bare(name)
 	for field := range Count {

@@ -17,9 +17,12 @@ var (
 	errNoTime    = errors.New("is not a time that can be read; " + TimeForms)
 	errAmbiguous = errors.New("is ambiguous: it could be day-first or month-first; " + TimeForms)
 
+	errDayCount = errors.New("is a number that looks like a spreadsheet's count of days; " + TimeForms)
+
 	// never is the zero values of languages and databases.
-	never  = regexp.MustCompile(`^(0(\.0*)?|0000-00-00[ T0:.]*|infinity)?$`)
-	number = regexp.MustCompile(`^\d+(\.\d+)?([eE]\+?\d+)?$`)
+	never         = regexp.MustCompile(`^(0(\.0*)?|0000-00-00[ T0:.]*|infinity)?$`)
+	number        = regexp.MustCompile(`^\d+(\.\d+)?([eE]\+?\d+)?$`)
+	digitsOfADate = regexp.MustCompile(`^20\d\d[01]\d[0-3]\d(\d{6})?$`)
 	// yearFirst takes the date, the time, and a zone that is an offset or UTC. A zone's name may follow its offset.
 	yearFirst = regexp.MustCompile(`(?i)^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?)? ?` +
 		`(?:(?:Z|UTC|GMT|(?:UTC|GMT)? ?([+-]\d\d):?(\d\d)?(?: [A-Z]+| [+-]\d+)?)(?:\[[\w/+-]+\])?)?(?: m=[+-][\d.]+)?$`)
@@ -28,11 +31,12 @@ var (
 	trimmings = regexp.MustCompile(`^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? |,| \(.*\)$`)
 )
 
-// layouts are the forms that name the month, as HTTP, mail, Ruby, Java, JavaScript and C write them, and
-// ISO 8601's short one. None takes a zone by its name alone, since names such as CST have several meanings.
+// layouts are the forms that name the month, as HTTP, mail, Ruby, Java, JavaScript, C and SQL Server write them, and
+// ISO 8601's short ones. None takes a zone by its name alone, since names such as CST have several meanings.
 var layouts = []string{
 	"2 Jan 2006 15:04:05", "2 Jan 2006 15:04:05 UTC", "2 Jan 2006 15:04:05 -0700", "2 Jan 2006 15:04:05 MST -07:00",
-	"Jan 2 2006 15:04:05 UTC-0700", "Jan 2 15:04:05 2006", "Jan 2 15:04:05 UTC 2006", "Jan 2 15:04:05 -0700 2006", "20060102T150405Z0700",
+	"Jan 2 2006 15:04:05 UTC-0700", "Jan 2 15:04:05 2006", "Jan 2 15:04:05 UTC 2006", "Jan 2 15:04:05 -0700 2006",
+	"02-Jan-06 15:04:05 UTC", "Jan 2 2006 3:04:05 PM", "Jan 2 2006 3:04PM", "20060102T150405Z0700", "20060102150405", "20060102",
 }
 
 // ParseTime reads an expiry. A time with no zone is in UTC, and the zero Time means that there is none.
@@ -50,7 +54,7 @@ func parseLoosely(text string) (time.Time, error) {
 	switch {
 	case never.MatchString(text):
 		return time.Time{}, nil
-	case number.MatchString(text):
+	case number.MatchString(text) && !digitsOfADate.MatchString(text):
 		return parseUnix(text)
 	case yearLast.MatchString(text):
 		return time.Time{}, errAmbiguous
@@ -73,6 +77,9 @@ func parseLoosely(text string) (time.Time, error) {
 // parseUnix tells the unit by size. As seconds, any of the smaller units would be past the year 5000.
 func parseUnix(text string) (time.Time, error) {
 	n, err := strconv.ParseFloat(text, 64)
+	if 36_526 <= n && n < 73_051 {
+		return time.Time{}, errDayCount
+	}
 	for _, perSecond := range []float64{1, 1e3, 1e6, 1e9} {
 		// A number that is before 2001 in the finest units is something else, such as .NET's ticks.
 		if seconds := n / perSecond; err == nil && seconds < 1e11 && (perSecond <= 1e3 || seconds >= 1e9) {

@@ -10,7 +10,7 @@ var TimerAction = []string{"daily", "timer"}
 // known, so they count as writes in both dialects.
 func IsAction(segment string) bool {
 	switch segment {
-	case "toggle", "activate", "deactivate", "reset_password", "re_open", "restart", "stop":
+	case "toggle", "activate", "deactivate", "reset_password", "re_open", "restart", "stop", "add", "update", "delete":
 		return true
 	}
 	return strings.HasPrefix(segment, "mark_as_")

@@ -19,7 +19,7 @@ var (
 	// a token that starts with "+": #NAME?, or = or ' before it.
 	tokenText = regexp.MustCompile(`^[A-Za-z0-9._~+/-]+=*$`)
 	// smallNumber would be a time before 2001.
-	smallNumber = regexp.MustCompile(`^[1-9]\d{0,8}(\.\d+)?$|^[1-9]\d{11}$`)
+	smallNumber = regexp.MustCompile(`^[1-9](\d{0,6}|\d{8}|\d{11})(\.\d+)?$`)
 	// spreadsheetError is what a cell shows in place of its value.
 	spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)$`)
 )

@@ -79,7 +79,7 @@ func TestEveryProblemIsReportedWithItsLineAndNoToken(t *testing.T) {
 		"user_id,email,access_token\n1,a@b.c,SECRET":                            {"1 several columns could name the user; the columns are user_id, email, access_token"},
 		"Title\nperson;access_token\na;SECRET":                                  {"2 no column names the user; the columns are person, access_token"},
 		"user,token\na,SECRET":                                                  {"1 no column is called access_token or refresh_token; the columns are user, token"},
-		`{"who":"a","access_token":"SECRET"}`:                                   {"1 no column names the user; the columns are access_token, who"},
+		`{"who":"a","access_token":"SECRET"}`:                                   {"1 no column names the user; the columns are who, access_token"},
 		"user,access_token,refresh tokn\na,x,SECRET\nb,x,SECRET2":               {"2 refresh tokn looks like a token"},
 		"user,refresh_token\na,SECRET\nb,SECRET\n#REF!,r":                       {"3 this refresh token is also on line 2", "4 user must be"},
 		"alice,SECRET\n":       {"1 no header"},

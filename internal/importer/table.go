@@ -15,6 +15,8 @@ import (
 // titleLines is how far down the header is looked for.
 const titleLines = 50
 
+const unnamed = "one with no name"
+
 // A header is the row that names a table's columns.
 type header struct {
 	delimiter rune
@@ -97,6 +99,9 @@ func (f *File) readRow(h header, record []string, line int) {
 		pairs := make([]fields.Pair, min(len(record), len(h.names)))
 		for i := range pairs {
 			pairs[i] = fields.Pair{Name: h.names[i], Text: record[i]}
+			if blank(h.names[i:i+1]) && !blank(record[i:i+1]) && !slices.Contains(f.Ignored, unnamed) {
+				f.Ignored = append(f.Ignored, unnamed)
+			}
 		}
 		f.add(line, h.columns, pairs)
 	}

@@ -69,7 +69,7 @@ func CauseOf(err error) Cause {
 	if _, refusal := errors.AsType[redis.Error](err); refusal {
 		return Cause{"Redis refuses the proxy's commands.", "Run `harvest-proxy doctor`."}
 	}
-	return Cause{"Redis is not answering.", "Try again shortly. If it lasts, check Redis, the network policy and REDIS_URL."}
+	return Cause{"Redis is not answering.", "Try again shortly. If it lasts, check Redis, the network policy, and REDIS_URL with its redis:// or rediss://."}
 }
 
 func loginRefused(err error) bool { return CauseOf(err) == wrongLogin }

@@ -60,7 +60,7 @@ func (s *Settings) redisOptions(bad InvalidError) *redisOptions {
 	const replicaReads = "must not send reads to replicas, which may hold a spent refresh token"
 	parsed := func(ok bool, example string) bool {
 		ok = ok && meansWhatItSays(address)
-		bad.require(ok, "REDIS_URL", "must be like "+example+"; in a password, write # as %23, / as %2F, ? as %3F, @ as %40 and % as %25, or use REDIS_PASSWORD")
+		bad.require(ok, "REDIS_URL", "must be like "+example+" for REDIS_MODE="+s.RedisMode+", with no option that is unknown in that mode; in a password, write # as %23, / as %2F, ? as %3F, @ as %40 and % as %25, or use REDIS_PASSWORD")
 		return ok
 	}
 	switch s.RedisMode {

@@ -59,6 +59,8 @@ func TestEachBadSettingIsNamedWithoutItsValue(t *testing.T) {
 		`PROXY_RATE_LIMIT="100/15s"`,
 		"PROXY_READONLY=VALUE",
 		"PROXY_ALLOW_USER=VALUE",
+		"PROXY_READ_ONLY_MODE=VALUE",
+		"PROXY_USER_ALLOWLIST=VALUE",
 		"proxy_allowed_paths=VALUE",
 		"PROXY_PATHS_ALLOWED=VALUE",
 		"HARVEST_PROXY_READ_ONLY=VALUE",
@@ -118,8 +120,8 @@ func TestSlipsThatDoNoHarmAreDoubtedAndOtherVariablesPassInSilence(t *testing.T)
 	for environ, want := range map[string]string{
 		"REDIS_URI=x": "REDIS_URL?", "LOGLEVEL=x": "LOG_LEVEL?", "REDIS_PASSWD=x": "REDIS_PASSWORD?", "HARVEST_PROXY_MAX_WAIT=x": "PROXY_MAX_WAIT?",
 		"PROXY_READONLY=true PROXY_READ_ONLY=true": "PROXY_READ_ONLY?", `REDIS_PASSWORD="x"`: "quotes",
-		"PROXY_READONLY= HARVEST_BASE_URL=x HARVEST_TOKEN=x HARVEST_ACCOUNT_ID=x HTTPS_PROXY=x NO_PROXY=x PROXY_URL=x PROXY_PASSWORD=x READ_ONLY=x":  "",
-		"REDIS_PORT=x REDIS_HOST=x REDIS_USER=x REDIS_DB=x REDIS_SERVICE_HOST=x REDIS_PORT_6379_TCP_ADDR=x HARVEST_PROXY_ADMIN_PORT=x PATH=x LANG=x": "",
+		"PROXY_READONLY= HARVEST_BASE_URL=x HARVEST_TOKEN=x HARVEST_ACCOUNT_ID=x HTTPS_PROXY=x NO_PROXY=x PROXY_URL=x PROXY_PASSWORD=x READ_ONLY=x PROXY_DOMAIN=x REDIS_MAX_REPLICAS=x": "",
+		"REDIS_PORT=x REDIS_HOST=x REDIS_USER=x REDIS_DB=x REDIS_SERVICE_HOST=x REDIS_PORT_6379_TCP_ADDR=x HARVEST_PROXY_ADMIN_PORT=x PATH=x LANG=x":                                    "",
 	} {
 		doubts := testrig.Must(Load(strings.Fields(environ))).Doubts
 		if name, _, _ := strings.Cut(environ, "="); !strings.Contains(doubts[name], want) || len(doubts) != min(1, len(want)) {

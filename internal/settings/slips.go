@@ -40,20 +40,37 @@ func (s *Settings) checkNames(bad InvalidError) {
 	}
 }
 
-// meantBy returns the known name that name is a misspelling of, has the wrong start for, or the wrong end.
+// otherWordings are for names, in their bare form, that are no slip of the hand but of the memory.
+var otherWordings = []struct {
+	wording *regexp.Regexp
+	meant   string
+}{
+	{regexp.MustCompile(`^(harvest|proxy).*readonly`), "PROXY_READ_ONLY"},
+	{regexp.MustCompile(`^(harvest|proxy).*((allow|whitelist).*users?(file|list)?$|users?(allow|whitelist))`), "PROXY_ALLOWED_USERS"},
+	{regexp.MustCompile(`^(harvest|proxy).*((allow|whitelist).*paths?(file|list)?$|paths?(allow|whitelist))`), "PROXY_ALLOWED_PATHS"},
+	{regexp.MustCompile(`^(harvest|proxy).*encrypt`), "PROXY_ENCRYPTION_KEYS"},
+	{regexp.MustCompile(`^rediswait(for)?(replica|slave)?s?$`), "REDIS_WAIT_REPLICAS"},
+	{regexp.MustCompile(`^redis(pass|pwd)$`), "REDIS_PASSWORD"},
+	{regexp.MustCompile(`^redisprefix$`), "REDIS_KEY_PREFIX"},
+}
+
+// meantBy returns the known name that name is a misspelling of, or has the wrong start or end for.
 func meantBy(name string, known []string) string {
+	if meant := spelling.Nearest(name, known); meant != "" {
+		return meant
+	}
 	name = strings.ToUpper(name)
-	stem := strings.TrimPrefix(name, "HARVEST_")
-	for _, reading := range []string{
-		name, "PROXY_" + strings.TrimPrefix(stem, "PROXY_"), strings.Replace(name, "PROXY_", "HARVEST_", 1), strings.TrimPrefix(stem, "PROXY_"),
-		strings.TrimSuffix(name, "_PATH") + "_FILE", strings.TrimSuffix(name, "_FILE"),
-	} {
-		ours := strings.HasPrefix(name, "HARVEST_") || strings.HasPrefix(name, "PROXY_") || strings.HasPrefix(name, "REDIS_")
-		// Two slips in one name are too many to be sure of, unless it protects something.
-		switch meant := spelling.Nearest(reading, known); {
-		case meant == "", reading != name && !ours:
-		case reading == name, spelling.Bare(reading) == spelling.Bare(meant), slices.Contains(protective, meant):
-			return meant
+	stem := strings.TrimPrefix(strings.TrimPrefix(name, "HARVEST_"), "PROXY_")
+	readings := []string{strings.TrimSuffix(name, "_PATH") + "_FILE", strings.TrimSuffix(name, "_FILE")}
+	if stem != name {
+		readings = append(readings, "PROXY_"+stem, "HARVEST_"+stem, stem)
+	}
+	if i := slices.IndexFunc(readings, func(reading string) bool { return slices.Contains(known, reading) }); i >= 0 {
+		return readings[i]
+	}
+	for _, other := range otherWordings {
+		if other.wording.MatchString(spelling.Bare(name)) {
+			return other.meant
 		}
 	}
 	return ""
@@ -72,6 +89,7 @@ func (s *Settings) tidied(name, value string, bad InvalidError) string {
 	}
 	if !slices.Contains(anyText, name) {
 		bad.require(!quoted(tidy), blamed, inQuotes)
+		bad.require(tidy != "" || value == "", blamed, "holds only white space; unset it, or give it a value")
 	} else if quoted(tidy) {
 		s.Doubts[blamed] = inQuotes + " unless they belong to it"
 	}
@@ -80,7 +98,7 @@ func (s *Settings) tidied(name, value string, bad InvalidError) string {
 		s.Doubts[name] = "starts or ends with white space, which is part of every key"
 		return value
 	case name == "REDIS_PASSWORD", tidy == "":
-		// Each form of the password is tried, and a blank must not turn a setting off.
+		// Each form of the password is tried.
 		return value
 	}
 	return tidy
@@ -90,6 +108,5 @@ func tidy(value string) string {
 	return strings.TrimFunc(value, func(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' })
 }
 
-var inAnyQuotes = regexp.MustCompile(`(?s)^(".*"|'.*'|“.*”|‘.*’)$`)
-
-func quoted(value string) bool { return inAnyQuotes.MatchString(value) }
+// quoted goes by the first character, since a comment may follow the closing quote.
+func quoted(value string) bool { return strings.IndexAny(value, `"'“‘`) == 0 }

@@ -20,9 +20,9 @@ func Bare(name string) string {
 }
 
 // Nearest returns the one of names that given is closest to, or "" if none is close. Case and
-// punctuation do not count. A name may be off by one letter in five, and by three at most.
+// punctuation do not count. A name may be off by one letter in five, and by two at most.
 func Nearest(given string, names []string) (nearest string) {
-	given, least := Bare(given), 4
+	given, least := Bare(given), 3
 	for _, name := range names {
 		bare := Bare(name)
 		distance := levenshtein.ComputeDistance(given, bare)

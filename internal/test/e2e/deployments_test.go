@@ -29,7 +29,9 @@ func TestCommandsSeeAllOfAClusterOrFail(t *testing.T) {
 	for _, node := range primaries {
 		f.set("REDIS_URL=" + node.URL())
 		for _, command := range []string{"grants rekey", "grants list", "doctor"} {
-			f.wantOutput(1, "Set REDIS_MODE=cluster", strings.Fields(command)...)
+			if out := f.command(1, "", strings.Fields(command)...); !strings.Contains(out, "Set REDIS_MODE=cluster") || strings.Contains(out, "0 rewritten") {
+				t.Errorf("%s printed %s", command, out)
+			}
 		}
 	}
 
