@@ -51,7 +51,8 @@ func newChain(cfg Config, dialect *harvest.Dialect, limits limits) stage {
 	if len(cfg.Reuse) > 0 {
 		chain = &reuse{chain, newReusePolicy(cfg, dialect), &outbound, passes, editions, newShelf(limits.shelf), reused}
 	}
-	return &relink{chain, dialect, cfg.Upstream.Host}
+	chain = &relink{chain, dialect, cfg.Upstream.Host}
+	return &answerRefresh{chain, passes, dialect.TokenLife}
 }
 
 // depart is the point at which a request has its slot, and is about to be sent.

@@ -17,13 +17,13 @@ var (
 	errWebPage = problem.New(problem.Forbidden,
 		"The request has an Origin or Sec-Fetch-Site header that shows it came from a web page. Call the proxy from a program, without them.")
 	errMethod = problem.New(problem.Forbidden,
-		"The proxy opens no tunnels and passes on no TRACE. Use its address as the base URL, not as HTTP_PROXY.")
+		"The proxy opens no tunnel here, and passes on no TRACE. Use its address as the base URL, or set PROXY_CA_DIR to use it as HTTPS_PROXY.")
 )
 
 // A guard refuses what no service sends, but a browser on the same machine can be made to.
 type guard struct{ allowedHosts []string }
 
-func (g guard) check(in *http.Request) error {
+func (g guard) check(in *http.Request, direct bool) error {
 	// TRACE asks for the request back, token and all.
 	if anyMethod(in, func(method string) bool {
 		return method == http.MethodConnect || method == http.MethodTrace || method == "TRACK"
@@ -31,7 +31,7 @@ func (g guard) check(in *http.Request) error {
 		return errMethod
 	}
 	// A page whose own name has been rebound to loopback sends that name.
-	if !g.knows(in.Host) {
+	if !direct && !g.knows(in.Host) {
 		return errForeignHost
 	}
 	// Node's fetch sends Sec-Fetch-Mode, so that one says nothing.

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"harvest-proxy/internal/direct"
 	"harvest-proxy/internal/harvest"
 )
 
@@ -23,27 +24,35 @@ type intake struct {
 
 func newIntake(cfg Config, dialect *harvest.Dialect, limits limits) *intake {
 	return &intake{
-		guard: guard{cfg.AllowedHosts}, roster: newRoster(cfg.Caller, cfg.Metrics), parser: parser{dialect, cfg.DefaultUser},
+		guard: guard{cfg.AllowedHosts}, roster: newRoster(cfg.Caller, cfg.Metrics), parser: parser{dialect, cfg.DefaultUser, cfg.Identity != nil && dialect.NeedsAccount()},
 		policy: newPolicy(cfg, dialect), bodies: newBodies(limits), maxInFlight: limits.requests,
 	}
 }
 
 // take fills in r, as far as it gets. Whatever it returns, release must follow.
 func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) (err error) {
-	*r = request{ctx: in.Context(), method: in.Method, host: in.Host, header: in.Header, body: requestBody{length: in.ContentLength}}
+	*r = request{ctx: in.Context(), method: in.Method, host: in.Host, header: in.Header, direct: direct.Of(in.Context()), body: requestBody{length: in.ContentLength}}
 	if k.inFlight.Add(1) > k.maxInFlight {
 		return errTooMany
 	}
-	if err := k.guard.check(in); err != nil {
+	if err := k.guard.check(in, r.direct != nil); err != nil {
 		return err
 	}
 	if r.caller, err = k.roster.identify(in.Header[callerHeader]); err != nil {
 		return err
 	}
-	if err := k.parser.parse(in, r); err != nil {
+	refreshing, bodyFirst := "", mayRefresh(in)
+	if bodyFirst {
+		// Such a request names its user in its body.
+		if err := k.bodies.read(w, in.Body, &r.body); err != nil {
+			return err
+		}
+		refreshing = refreshToken(in, r.body.head)
+	}
+	if err := k.parser.parse(in, r, refreshing); err != nil {
 		return err
 	}
-	if err := k.policy.check(r); err != nil {
+	if err := k.policy.check(r); err != nil || bodyFirst {
 		return err
 	}
 	return k.bodies.read(w, in.Body, &r.body)

@@ -13,20 +13,24 @@ var offerGzip, offerIdentity = []string{"gzip"}, []string{"identity"}
 
 // An outbound writes requests as Harvest is to get them, less their credentials and bodies.
 type outbound struct {
-	dialect      *harvest.Dialect
-	upstream     *url.URL
-	userAgent    []string
-	tokenInQuery bool
+	dialect            *harvest.Dialect
+	upstream, identity *url.URL
+	userAgent          []string
+	tokenInQuery       bool
 }
 
 func newOutbound(cfg Config, dialect *harvest.Dialect) outbound {
-	return outbound{dialect, cfg.Upstream, []string{cfg.UserAgent}, cfg.TokenInQuery}
+	return outbound{dialect, cfg.Upstream, cfg.Identity, []string{cfg.UserAgent}, cfg.TokenInQuery}
 }
 
 func (o *outbound) address(r *request) *url.URL {
+	origin := o.upstream
+	if r.identity {
+		origin = o.identity
+	}
 	// Only Opaque is sent byte for byte.
 	return &url.URL{
-		Scheme: o.upstream.Scheme, Host: o.upstream.Host, Opaque: r.path, Path: query.Unescape(r.path), RawPath: r.path,
+		Scheme: origin.Scheme, Host: origin.Host, Opaque: r.path, Path: query.Unescape(r.path), RawPath: r.path,
 		RawQuery: r.query, ForceQuery: r.forceQuery,
 	}
 }

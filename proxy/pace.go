@@ -29,6 +29,9 @@ type pace struct {
 }
 
 func (s *pace) serve(r *request, p *progress) (*answer, error) {
+	if r.identity {
+		return s.next.serve(r, p)
+	}
 	if err := s.awaitSlot(r, p); err != nil {
 		return nil, err
 	}

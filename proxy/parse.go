@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -32,10 +33,12 @@ var (
 type parser struct {
 	dialect     *harvest.Dialect
 	defaultUser string
+	// hasIdentity means that there is an identity host to ask for accounts.
+	hasIdentity bool
 }
 
-// parse fills in r's target, and what follows from it.
-func (p parser) parse(in *http.Request, r *request) error {
+// parse fills in r's target, and what follows from it. refreshToken is the one in its body, if any.
+func (p parser) parse(in *http.Request, r *request, refreshToken string) error {
 	r.path = in.URL.RawPath
 	if r.path == "" {
 		r.path = in.URL.EscapedPath()
@@ -61,6 +64,15 @@ func (p parser) parse(in *http.Request, r *request) error {
 	// A body can hold a method override too, and at some paths a GET changes something.
 	r.writes = anyMethod(in, writes) || in.ContentLength != 0 || r.words.areAction()
 	r.report, r.acceptsGzip = r.words.hasAll(p.dialect.Reports...), acceptsGzip(r.header["Accept-Encoding"])
+	if r.identity = p.hasIdentity && !r.writes && slices.Contains(harvest.AccountsPaths, strings.TrimSuffix(r.path, "/")); r.identity {
+		r.path = p.dialect.AccountsPath
+	}
+	if name, ok := strings.CutPrefix(refreshToken, placeholder); ok && slices.Contains(harvest.TokenPaths, r.path) {
+		users, r.refreshes = append(users, name), true
+	}
+	if r.direct != nil && r.direct.User != "" {
+		users = append(users, r.direct.User)
+	}
 	users = append(users, r.header[userHeader]...)
 	for _, credential := range r.header["Authorization"] {
 		scheme, token, _ := strings.Cut(credential, " ")

@@ -74,8 +74,10 @@ type Config struct {
 	Caller string
 	// CountUse, if set, is called at the end of each request that has asked for a slot. It must not block.
 	CountUse func(Use)
-	// Upstream is the only origin that tokens are sent to. It is required.
+	// Upstream is the API's origin. It is required.
 	Upstream *url.URL
+	// Identity, if set, gets v2's requests for the list of accounts. Tokens go to no other origin than these two.
+	Identity *url.URL
 	// APIVersion names the dialect: "v1" or "v2".
 	APIVersion string
 	// TokenInQuery sends the token and the account as parameters, not headers.

@@ -157,7 +157,7 @@ func (rec *record) end() {
 // account charges the caller with what the request has taken of the rate limit.
 func (rec *record) account() {
 	r, p := &rec.request, &rec.progress
-	if p.calls == 0 && p.queued == 0 && !p.refused {
+	if r.identity || p.calls == 0 && p.queued == 0 && !p.refused {
 		return
 	}
 	r.caller.calls.Add(float64(p.calls))

@@ -17,8 +17,9 @@ type relink struct {
 
 func (s *relink) serve(r *request, p *progress) (*answer, error) {
 	a, err := s.next.serve(r, p)
-	if err != nil {
-		return nil, err
+	if err != nil || r.direct != nil {
+		// For such a caller, Harvest's own links lead back through the proxy.
+		return a, err
 	}
 	base := links.Base{Dialect: s.dialect, Upstream: s.upstream, Host: r.host, Prefix: r.prefix}
 	if base.Root, _ = s.dialect.CutPrefix(r.path); r.userInQuery {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+
+	"harvest-proxy/internal/direct"
 )
 
 // A request is what a caller has asked for. Once it has been taken in, nothing changes it.
@@ -13,6 +15,8 @@ type request struct {
 	header       http.Header
 	// caller is the service that asks.
 	caller *knownCaller
+	// direct is set if it was addressed to Harvest's own name.
+	direct *direct.Address
 	target
 	body requestBody
 	// writes means that it could change something at Harvest, however Harvest reads it.
@@ -20,6 +24,10 @@ type request struct {
 	// report means that it counts against the limit for reports.
 	report      bool
 	acceptsGzip bool
+	// identity means that it goes to the identity host, and takes no account and no slot.
+	identity bool
+	// refreshes means that it is a client's refresh of a placeholder, which the proxy answers itself.
+	refreshes bool
 }
 
 // A target is whom a request is for and what it asks of Harvest. Its paths and

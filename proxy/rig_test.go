@@ -96,7 +96,7 @@ func newLimitedRig(t *testing.T, limits limits, upstream http.HandlerFunc, chang
 
 // merge returns that stage of the proxy's chain.
 func (r *rig) merge() *merge {
-	next := r.proxy.Config.Handler.(*handler).chain.(*relink).next
+	next := r.proxy.Config.Handler.(*handler).chain.(*answerRefresh).next.(*relink).next
 	if reusing, ok := next.(*reuse); ok {
 		next = reusing.next
 	}

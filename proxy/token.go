@@ -36,6 +36,12 @@ func (ps passes) get(r *request, before pass) (pass, error) {
 // current returns the pass for r by the stored grant, which may be ahead of the one that the pod holds.
 func (ps passes) current(r *request) (pass, error) { return ps.from(ps.grants.SettledToken, r, pass{}) }
 
+// exists fails unless r's user has a grant that can serve.
+func (ps passes) exists(r *request) error {
+	_, _, err := ps.grants.Token(r.ctx, r.user)
+	return err
+}
+
 func (ps passes) from(get func(context.Context, string) (token, account string, err error), r *request, before pass) (pass, error) {
 	token, account, err := get(r.ctx, r.user)
 	if err != nil {
@@ -56,7 +62,7 @@ func (ps passes) renew(r *request, rejected pass) (pass, error) {
 
 // complete finds the account, if the dialect needs one and nobody has named it.
 func (ps passes) complete(r *request, before pass, token, account string) (_ pass, err error) {
-	if account == "" && r.account == "" && ps.needsAccount {
+	if account == "" && r.account == "" && ps.needsAccount && !r.identity {
 		if account, err = ps.grants.Account(r.ctx, r.user); err != nil {
 			return before, err
 		}
@@ -81,14 +87,16 @@ type addToken struct {
 func (s *addToken) serve(r *request, p *progress) (*answer, error) {
 	address, header := s.address(r), s.header(r)
 	token, account := p.pass.token, r.accountWith(p.pass)
-	if s.tokenInQuery {
+	// The identity host takes only a header.
+	inQuery := s.tokenInQuery && !r.identity
+	if inQuery {
 		address.RawQuery = query.Add(address.RawQuery, harvest.TokenParam, token.Reveal())
 		if s.dialect.NeedsAccount() && !r.accountInQuery {
 			address.RawQuery = query.Add(address.RawQuery, harvest.AccountParam, account)
 		}
 	} else {
 		header["Authorization"] = []string{"Bearer " + token.Reveal()}
-		if s.dialect.NeedsAccount() {
+		if s.dialect.NeedsAccount() && !r.identity {
 			header[harvest.AccountHeader] = []string{account}
 		}
 	}
@@ -103,7 +111,7 @@ func (s *addToken) serve(r *request, p *progress) (*answer, error) {
 		}
 	}
 	// Harvest can echo the token just anywhere only if it was in the URL.
-	if a.mask = token.Masked; s.tokenInQuery {
+	if a.mask = token.Masked; inQuery {
 		a.newMaskEdit = func() edit { return maskEdit(token) }
 		a.addEdit(a.newMaskEdit())
 	}

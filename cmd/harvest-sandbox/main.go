@@ -10,5 +10,5 @@ import (
 )
 
 func main() {
-	os.Exit(sandbox.Run(app.UntilSignal(), os.Args[1:], os.Environ(), os.Stdout, os.Stderr))
+	os.Exit(sandbox.Run(app.UntilSignal(), os.Args[1:], os.Environ(), os.Stdin, os.Stdout, os.Stderr))
 }

@@ -84,6 +84,7 @@ func New(s *settings.Settings, logs io.Writer) (*App, error) {
 			Transport: transport,
 		},
 	}
+	a.avoidLoop()
 	var err error
 	a.Store, err = tokenstore.New(a.storeConfig())
 	return a, err

@@ -22,7 +22,7 @@ func serveLimited(t *testing.T, handler http.HandlerFunc) (dial func() net.Conn)
 	listener := limited(testrig.Must(net.Listen("tcp", "127.0.0.1:0")), metrics.New(""))
 	listener.writeStall = 200 * time.Millisecond
 	listener.room.Store(1)
-	server := (&App{Log: slog.New(slog.DiscardHandler)}).newServer(handler, 0)
+	server := (&App{Log: slog.New(slog.DiscardHandler)}).httpServer(handler, 0)
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(func() { _ = server.Close() })
 	return func() net.Conn {

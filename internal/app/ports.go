@@ -10,13 +10,15 @@ import (
 	"time"
 
 	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/tunnel"
 	"harvest-proxy/internal/usage"
 )
 
 // A Server is an App with its ports open.
 type Server struct {
-	app        *App
-	meter      *usage.Meter
+	app   *App
+	meter *usage.Meter
+	// ops is nil in a private server, which also leaves the fleet's upkeep to others.
 	proxy, ops *port
 	// ports holds those two, and the connect pages' if there are any.
 	ports []*port
@@ -28,39 +30,65 @@ type port struct {
 	name     string
 	listener net.Listener
 	server   *http.Server
+	// tunnels, if set, is a second source of connections.
+	tunnels net.Listener
 }
 
 // Listen opens the App's ports.
-func (a *App) Listen() (*Server, error) {
-	s := &Server{app: a, meter: usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors)}
-	handler, err := a.proxyHandler(s.meter)
-	if err != nil {
-		return nil, err
-	}
-	var failures []error
-	// Only the proxy port streams, so only it has no limit on reading a whole request.
-	open := func(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) *port {
-		listener, err := a.listen(address)
-		if err != nil {
-			failures = append(failures, fmt.Errorf("%s: %w", setting, err))
-			return nil
+func (a *App) Listen() (_ *Server, err error) {
+	var ca *tunnel.Authority
+	if dir := a.Settings.CADir; dir != "" {
+		if ca, err = tunnel.OpenAuthority(dir); err != nil {
+			return nil, fmt.Errorf("PROXY_CA_DIR: %w", err)
 		}
-		p := &port{name, limited(listener, a.metrics), a.newServer(s.closingWhenLeaving(handler), limit)}
-		s.ports = append(s.ports, p)
-		return p
 	}
-	s.proxy = open("proxy", "PROXY_LISTEN", a.Settings.Listen, handler, 0)
-	s.ops = open("ops", "PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler(&s.leaving), time.Minute)
+	s := a.newServer()
+	var failures [3]error
+	failures[0] = s.openProxy(ca)
+	s.ops, failures[1] = s.open("ops", "PROXY_OPS_LISTEN", a.Settings.OpsListen, a.opsHandler(&s.leaving), time.Minute)
 	if a.Settings.PublicURL != "" {
-		open("connect", "PROXY_CONNECT_LISTEN", a.Settings.ConnectListen, a.connectHandler(), time.Minute)
+		_, failures[2] = s.open("connect", "PROXY_CONNECT_LISTEN", a.Settings.ConnectListen, a.connectHandler(), time.Minute)
 	}
-	if len(failures) == 0 {
+	if err = errors.Join(failures[:]...); err == nil {
 		return s, nil
 	}
 	for _, p := range s.ports {
-		failures = append(failures, p.listener.Close())
+		err = errors.Join(err, p.listener.Close())
 	}
-	return nil, errors.Join(failures...)
+	return nil, err
+}
+
+// ListenPrivately opens only the proxy port, for one program.
+func (a *App) ListenPrivately(ca *tunnel.Authority) (*Server, error) {
+	s := a.newServer()
+	return s, s.openProxy(ca)
+}
+
+func (a *App) newServer() *Server {
+	return &Server{app: a, meter: usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors)}
+}
+
+// openProxy accepts CONNECT if there is a CA.
+func (s *Server) openProxy(ca *tunnel.Authority) error {
+	handler, err := s.app.proxyHandler(s.meter)
+	if err != nil {
+		return err
+	}
+	// Only this port streams, so only it has no limit on reading a whole request.
+	if s.proxy, err = s.open("proxy", "PROXY_LISTEN", s.app.Settings.Listen, handler, 0); err == nil && ca != nil {
+		s.proxy.tunnels = tunnel.Attach(s.proxy.server, ca)
+	}
+	return err
+}
+
+func (s *Server) open(name, setting string, address settings.Address, handler http.Handler, limit time.Duration) (*port, error) {
+	listener, err := s.app.listen(address)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", setting, err)
+	}
+	p := &port{name: name, listener: limited(listener, s.app.metrics), server: s.app.httpServer(s.closingWhenLeaving(handler), limit)}
+	s.ports = append(s.ports, p)
+	return p, nil
 }
 
 // closingWhenLeaving has busy callers give up their connections between requests.
@@ -74,7 +102,7 @@ func (s *Server) closingWhenLeaving(next http.Handler) http.Handler {
 	})
 }
 
-func (a *App) newServer(handler http.Handler, limit time.Duration) *http.Server {
+func (a *App) httpServer(handler http.Handler, limit time.Duration) *http.Server {
 	return &http.Server{
 		Handler:           handler,
 		MaxHeaderBytes:    maxHeader,

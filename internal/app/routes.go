@@ -10,6 +10,7 @@ import (
 	"harvest-proxy/internal/editions"
 	"harvest-proxy/internal/pacing"
 	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/usage"
 	"harvest-proxy/proxy"
 )
@@ -28,6 +29,7 @@ func (a *App) proxyHandler(meter *usage.Meter) (http.Handler, error) {
 		Editions:        &editions.Editions{Redis: a.redis, KeyPrefix: s.KeyPrefix, Errors: a.metrics.StoreErrors},
 		Grants:          a.Store,
 		Upstream:        s.UpstreamURL.URL(),
+		Identity:        settings.Origin(s.AuthOrigin()).URL(),
 		APIVersion:      s.Dialect.Name,
 		TokenInQuery:    s.TokenInQuery(),
 		UserAgent:       a.harvest.UserAgent,

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net"
 	"net/http"
 	"os"
 	"os/signal"
@@ -24,15 +25,19 @@ func (s *Server) Serve(ctx context.Context) error {
 	defer stop()
 	go padRuntime(ctx)
 	go a.FindRedis(ctx)
-	broken := make(chan error, len(s.ports))
+	broken := make(chan error, len(s.ports)+1)
 	about := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.Dialect.Name)}
 	for _, p := range s.ports {
 		about = append(about, slog.String(p.name, p.listener.Addr().String()))
-		go func() {
-			if err := p.server.Serve(p.listener); !errors.Is(err, http.ErrServerClosed) {
+		serve := func(listener net.Listener) {
+			if err := p.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 				broken <- err
 			}
-		}()
+		}
+		go serve(p.listener)
+		if p.tunnels != nil {
+			go serve(p.tunnels)
+		}
 	}
 	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", about...)
 	for name, doubt := range a.Settings.Doubts {
@@ -43,8 +48,10 @@ func (s *Server) Serve(ctx context.Context) error {
 	}
 
 	var background sync.WaitGroup
-	background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
-	if !a.Settings.WebhookURL.Empty() {
+	if s.ops != nil {
+		background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
+	}
+	if s.ops != nil && !a.Settings.WebhookURL.Empty() {
 		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, a.deliver) })
 	}
 
@@ -93,8 +100,10 @@ func (s *Server) shutDown(background *sync.WaitGroup) error {
 	}
 	background.Wait()
 	err := a.Store.Close(ctx)
-	// An admin call under way still gets its answer. Past the timeout, Close cuts it off.
-	_ = s.ops.server.Shutdown(ctx)
+	if s.ops != nil {
+		// An admin call under way still gets its answer. Past the timeout, Close cuts it off.
+		_ = s.ops.server.Shutdown(ctx)
+	}
 	for _, p := range s.ports {
 		err = errors.Join(err, p.server.Close())
 	}
@@ -110,5 +119,6 @@ func UntilSignal() context.Context {
 }
 
 // SurviveBrokenPipes is for a process that refreshes. Go would otherwise end it
-// at its next log line, once the reader of its output has gone.
-func SurviveBrokenPipes() { signal.Ignore(syscall.SIGPIPE) }
+// at its next log line, once the reader of its output has gone. The signal is caught
+// and not ignored, since a program that this one starts would inherit that.
+func SurviveBrokenPipes() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }

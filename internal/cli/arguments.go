@@ -22,11 +22,12 @@ func explainMistakes(cmd *cobra.Command) {
 }
 
 func checkArguments(cmd *cobra.Command, args []string) error {
-	wanted := strings.Fields(cmd.Use)[1:]
+	required, _, more := strings.Cut(cmd.Use, "[")
+	wanted := strings.Fields(required)[1:]
 	switch {
 	case len(args) < len(wanted):
 		return fmt.Errorf("%s is missing: the command is `%s`", wanted[len(args)], cmd.UseLine())
-	case len(args) == len(wanted):
+	case len(args) == len(wanted), more:
 		return nil
 	case !cmd.HasSubCommands():
 		// The argument is not repeated, since it may be a token.

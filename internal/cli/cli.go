@@ -52,7 +52,7 @@ With no command it serves. All settings come from the environment, and
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 	}
-	root.AddCommand(serve, connectCommand(env), grantsCommand(env), usageCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand(), settingsTopic())
+	root.AddCommand(serve, runCommand(env), connectCommand(env), grantsCommand(env), usageCommand(env), doctorCommand(env), healthcheckCommand(env), keygenCommand(), versionCommand(), settingsTopic())
 	explainMistakes(root)
 	return root
 }

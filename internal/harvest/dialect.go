@@ -9,7 +9,7 @@ import (
 )
 
 // APIOrigin is where both dialects serve their API.
-const APIOrigin = "https://api.harvestapp.com"
+const APIOrigin = "https://api." + Domain
 
 // Where a request carries its token and its account, besides the Authorization header.
 const (
@@ -67,7 +67,7 @@ var dialects = []Dialect{
 		AuthOrigin:     APIOrigin,
 		TokenPath:      "/oauth2/token",
 		WhoAmIPath:     "/account/who_am_i",
-		CompanyDomain:  "harvestapp.com",
+		CompanyDomain:  Domain,
 		TokenLife:      18 * time.Hour,
 		TokenInQuery:   true,
 		NeedsFormat:    true,
@@ -75,7 +75,7 @@ var dialects = []Dialect{
 	},
 	{
 		Name:           "v2",
-		AuthOrigin:     "https://id.getharvest.com",
+		AuthOrigin:     "https://" + IdentityHost,
 		TokenPath:      "/api/v2/oauth2/token",
 		AccountsPath:   "/api/v2/accounts",
 		WhoAmIPath:     "/v2/users/me",

@@ -35,6 +35,7 @@ curl %[2]s%s
 			return err
 		}
 		fmt.Fprintf(w, "To connect bob, open this in a browser, and then curl with his name for alice's:\n%s\n\n", link.URL)
+		fmt.Fprint(w, "For a program that has Harvest's host built in, see harvest-sandbox --help.\n\n")
 	}
 	_, err := fmt.Fprintf(w, "Metrics are at http://%s/metrics. Ctrl-C stops the sandbox.\n\n", server.OpsAddr())
 	return err

@@ -3,6 +3,7 @@
 package sandbox
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -18,6 +19,7 @@ import (
 	"github.com/caarlos0/env/v11"
 
 	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/runner"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/tokenstore"
@@ -36,35 +38,63 @@ var defaults = []string{
 
 var errNoToken = errors.New("--live needs a personal access token in HARVEST_ACCESS_TOKEN; Harvest makes them at https://id.getharvest.com/developers")
 
-// Run runs the sandbox until ctx ends, and returns its exit code.
-func Run(ctx context.Context, args, environ []string, stdout, stderr io.Writer) int {
+const usage = `Usage: harvest-sandbox [--live]
+       harvest-sandbox [--live] run [--user alice] -- PROGRAM [ARGUMENT...]
+
+The first serves until Ctrl-C. The second runs a program as "harvest-proxy run" does.
+
+`
+
+// A visit is what the sandbox was asked to do.
+type visit struct {
+	live bool
+	// program has no Args if the sandbox is to serve.
+	program runner.Program
+	user    string
+}
+
+// Run runs the sandbox until ctx or its program ends, and returns its exit code.
+func Run(ctx context.Context, args, environ []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	v := visit{program: runner.Program{Environ: environ, Stdin: stdin, Stdout: stdout, Stderr: stderr}}
 	flags := flag.NewFlagSet("harvest-sandbox", flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	live := flags.Bool("live", false, "call the configured Harvest, with HARVEST_ACCESS_TOKEN (and HARVEST_ACCOUNT_ID) as alice's grant")
-	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
-		return 0
-	} else if err != nil {
-		return 2
+	flags.Usage = func() { fmt.Fprint(stderr, usage); flags.PrintDefaults() }
+	flags.BoolVar(&v.live, "live", false, "call the configured Harvest, with HARVEST_ACCESS_TOKEN (and HARVEST_ACCOUNT_ID) as alice's grant")
+	flags.StringVar(&v.user, "user", user, "with run, the user of requests that name none")
+	err := flags.Parse(args)
+	running := err == nil && flags.Arg(0) == "run"
+	if running {
+		err = flags.Parse(flags.Args()[1:])
 	}
-	if flags.NArg() > 0 {
+	switch v.program.Args = flags.Args(); {
+	case errors.Is(err, flag.ErrHelp):
+		return 0
+	case err != nil:
+		return 2
+	case running != (flags.NArg() > 0):
 		flags.Usage()
 		return 2
 	}
-	err := run(ctx, *live, environ, stdout, stderr)
+	code, err := v.run(ctx, environ)
 	if err == nil {
-		return 0
+		return code
 	}
 	fmt.Fprintln(stderr, "harvest-sandbox:", err)
 	if _, invalid := errors.AsType[settings.InvalidError](err); invalid || errors.Is(err, errNoToken) {
 		return 2
 	}
-	return 1
+	return cmp.Or(code, 1)
 }
 
-func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Writer) error {
+func (v visit) run(ctx context.Context, environ []string) (code int, _ error) {
+	live, running := v.live, len(v.program.Args) > 0
+	if running {
+		// A signal is for the program, which may still need the proxy.
+		ctx = context.WithoutCancel(ctx)
+	}
 	redis, err := miniredis.Run()
 	if err != nil {
-		return err
+		return 0, err
 	}
 	defer redis.Close()
 	go keepTime(ctx, redis)
@@ -72,43 +102,51 @@ func run(ctx context.Context, live bool, environ []string, stdout, stderr io.Wri
 	vars := env.ToMap(environ)
 	// Whatever the shell holds, the sandbox must not reach a real Redis, nor
 	// send real credentials to the stand-in.
-	environ = slices.DeleteFunc(slices.Concat(defaults, environ), func(v string) bool {
-		return strings.HasPrefix(v, "REDIS_") || !live && strings.HasPrefix(v, "HARVEST_CLIENT_")
+	environ = slices.DeleteFunc(slices.Concat(defaults, environ), func(entry string) bool {
+		return strings.HasPrefix(entry, "REDIS_") || !live && strings.HasPrefix(entry, "HARVEST_CLIENT_")
 	})
 	environ = append(environ, "REDIS_URL=redis://"+redis.Addr())
 
 	var grant []byte
 	if live {
 		if vars["HARVEST_ACCESS_TOKEN"] == "" {
-			return errNoToken
+			return 0, errNoToken
 		}
 		grant, err = json.Marshal(map[string]string{"access_token": vars["HARVEST_ACCESS_TOKEN"], "account_id": vars["HARVEST_ACCOUNT_ID"]})
 	} else {
-		harvest := standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife})
+		harvest := standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife, RealLinks: running})
 		defer harvest.Close()
 		environ = slices.Concat(environ, harvest.Environ(), []string{"HARVEST_SUBDOMAIN="})
 		grant, err = json.Marshal(harvest.Authorize(user))
 	}
 	if err != nil {
-		return err
+		return 0, err
 	}
 
-	if !live && vars["PROXY_PUBLIC_URL"] == "" {
+	if running {
+		environ = v.program.Settings(environ, v.user)
+	} else if !live && vars["PROXY_PUBLIC_URL"] == "" {
 		environ = append(environ, ownConnectPages(env.ToMap(environ)["PROXY_CONNECT_LISTEN"])...)
 	}
 
-	a, err := connected(ctx, environ, grant, stderr)
+	a, err := connected(ctx, environ, grant, v.program.Stderr)
 	if err != nil {
-		return err
+		return 0, err
+	}
+	if running {
+		v.program.Environ = slices.DeleteFunc(slices.Clone(v.program.Environ), func(entry string) bool {
+			return live && strings.HasPrefix(entry, "HARVEST_ACCESS_TOKEN=")
+		})
+		return v.program.Run(a)
 	}
 	server, err := a.Listen()
 	if err != nil {
-		return err
+		return 0, err
 	}
-	if err := greet(ctx, stdout, a, server, live); err != nil {
-		return err
+	if err := greet(ctx, v.program.Stdout, a, server, live); err != nil {
+		return 0, err
 	}
-	return server.Serve(ctx)
+	return 0, server.Serve(ctx)
 }
 
 // ownConnectPages returns the settings for connect pages that a browser reaches

@@ -36,6 +36,8 @@ type Settings struct {
 	OpsListen     Address `env:"PROXY_OPS_LISTEN" envDefault:":7481" want:"HOST:PORT or :PORT" about:"The address for metrics, probes and the admin API"`
 	ConnectListen Address `env:"PROXY_CONNECT_LISTEN" envDefault:":7482" want:"HOST:PORT or :PORT" about:"The address for the connect pages"`
 
+	CADir string `env:"PROXY_CA_DIR" about:"A folder for a CA, with which the proxy port also serves as HTTPS_PROXY"`
+
 	AdminToken    secret.Value `env:"PROXY_ADMIN_TOKEN" about:"Turns on the admin API"`
 	PublicURL     string       `env:"PROXY_PUBLIC_URL" about:"Where browsers reach the connect pages"`
 	WebhookURL    secret.Value `env:"PROXY_WEBHOOK_URL" about:"Where to tell of grants that need reauthorization"`

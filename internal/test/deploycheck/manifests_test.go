@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	monitoring "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
@@ -16,6 +17,7 @@ import (
 	"k8s.io/pod-security-admission/policy"
 
 	"harvest-proxy/internal/test/testrig"
+	"harvest-proxy/internal/tunnel"
 )
 
 func TestEveryPodMeetsTheRestrictedProfile(t *testing.T) {
@@ -90,6 +92,51 @@ spec:
 		got := fmt.Sprint(len(pod.InitContainers), len(pod.Volumes), len(pod.Containers[0].Env), len(pod.Containers[1].Env), pod.TerminationGracePeriodSeconds != nil)
 		if got != want {
 			t.Errorf("%s: got %s, want %s", name, got, want)
+		}
+	}
+}
+
+func TestHTTPSComponentGivesApplicationsTheCertificateAndNeverTheKey(t *testing.T) {
+	dir := t.TempDir()
+	from := func(path string) string {
+		return testrig.Must(filepath.Rel(dir, testrig.Must(filepath.Abs(manifests+path))))
+	}
+	for file, content := range map[string]string{
+		"deployment.yaml":    string(testrig.Must(os.ReadFile(manifests + "/examples/deployment/deployment.yaml"))),
+		"cronjob.yaml":       string(testrig.Must(os.ReadFile(manifests + "/examples/cronjob/cronjob.yaml"))),
+		"kustomization.yaml": fmt.Sprintf("resources: [deployment.yaml, cronjob.yaml]\ncomponents: [%s, %s]\n", from("/sidecar"), from("/https-proxy")),
+	} {
+		testrig.Must(0, os.WriteFile(filepath.Join(dir, file), []byte(content), 0o600))
+	}
+	pods := namespace(decode(t, run(t, dir, nil, "kustomize", "build"))).pods()
+	valueIn := func(c core.Container, name string) string {
+		if i := slices.IndexFunc(c.Env, func(v core.EnvVar) bool { return v.Name == name }); i >= 0 {
+			return c.Env[i].Value
+		}
+		return ""
+	}
+	for _, name := range []string{"timesheets", "nightly-report"} {
+		pod := pods[name]
+		proxy, application := *proxyIn(pod), pod.Spec.Containers[0]
+		own, volume := proxy.VolumeMounts[len(proxy.VolumeMounts)-1], pod.Spec.Volumes[len(pod.Spec.Volumes)-1]
+		if valueIn(proxy, "PROXY_CA_DIR") != own.MountPath || own.Name != volume.Name || volume.EmptyDir == nil || valueIn(proxy, "HTTPS_PROXY") != "" {
+			t.Errorf("%s: the proxy has %v and %v", name, proxy.Env, own)
+		}
+		if len(application.VolumeMounts) != 1 || valueIn(application, "HTTPS_PROXY")+"/v2" != valueIn(application, "HARVEST_BASE_URL") {
+			t.Fatalf("%s: the application has %v and %v", name, application.Env, application.VolumeMounts)
+		}
+		// The volume is a folder here, in which the proxy makes its CA.
+		mount, folder := application.VolumeMounts[0], t.TempDir()
+		testrig.Must(tunnel.OpenAuthority(folder))
+		for _, variable := range []string{"SSL_CERT_FILE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "NODE_EXTRA_CA_CERTS"} {
+			if _, err := os.Stat(strings.Replace(valueIn(application, variable), mount.MountPath, filepath.Join(folder, mount.SubPath), 1)); err != nil {
+				t.Errorf("%s: %s: %v", name, variable, err)
+			}
+		}
+		for _, file := range testrig.Must(os.ReadDir(filepath.Join(folder, mount.SubPath))) {
+			if content, _ := os.ReadFile(filepath.Join(folder, mount.SubPath, file.Name())); strings.Contains(string(content), "PRIVATE KEY") {
+				t.Errorf("%s: the application can read the key", name)
+			}
 		}
 	}
 }

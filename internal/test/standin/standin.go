@@ -33,6 +33,8 @@ type Options struct {
 	ReuseForgiven bool
 	// OldAccessTokenLives lets an access token outlive its refresh.
 	OldAccessTokenLives bool
+	// RealLinks starts links with Harvest's real origin, as they would behind a gateway.
+	RealLinks bool
 	// LinksOmitToken keeps access_token out of the parameters that links echo.
 	LinksOmitToken bool
 	// PKCEOptional lets a v2 code be asked for without a challenge.
@@ -119,6 +121,13 @@ func (h *Harvest) listen(handler http.Handler) string {
 	server := httptest.NewServer(handler)
 	h.servers = append(h.servers, server)
 	return server.URL
+}
+
+func (h *Harvest) linkOrigin() string {
+	if h.options.RealLinks {
+		return "https://api.harvestapp.com"
+	}
+	return h.APIURL
 }
 
 // Close stops the stand-in, and cuts off the calls that are under way.

@@ -19,7 +19,7 @@ func (h *Harvest) v2() http.Handler {
 		routes.HandleFunc("GET "+root+"/time_entries/{id}", h.showEntry)
 		routes.HandleFunc("POST "+root+"/time_entries", func(w http.ResponseWriter, r *http.Request) {
 			if e, ok := h.createEntry(w, r); ok {
-				w.Header().Set("Location", fmt.Sprintf("%s/api/v2/time_entries/%d", h.APIURL, e.ID))
+				w.Header().Set("Location", fmt.Sprintf("%s/api/v2/time_entries/%d", h.linkOrigin(), e.ID))
 				writeJSON(w, http.StatusCreated, e)
 			}
 		})
@@ -71,7 +71,7 @@ func (h *Harvest) listEntries(w http.ResponseWriter, r *http.Request) {
 		query.Set("page", strconv.Itoa(to))
 		// Harvest uses either spelling, whichever the request had.
 		root := []string{"/v2", "/api/v2"}[to%2]
-		return new(h.APIURL + root + "/time_entries?" + query.Encode())
+		return new(h.linkOrigin() + root + "/time_entries?" + query.Encode())
 	}
 	writeJSON(w, http.StatusOK, struct {
 		TimeEntries  []entry `json:"time_entries"`

@@ -16,8 +16,15 @@ import (
 // built returns the folder of the programs, and builds them the first time.
 var built func() string
 
+// isolatedWith is set, to that folder, in the process that Isolated starts.
+const isolatedWith = "TESTRIG_ISOLATED_WITH"
+
 // RunWithPrograms is a TestMain for tests that run the built programs.
 func RunWithPrograms(m *testing.M, buildFlags ...string) {
+	if dir := os.Getenv(isolatedWith); dir != "" {
+		built = func() string { return dir }
+		os.Exit(m.Run())
+	}
 	dir := Must(os.MkdirTemp("", "harvest-proxy-programs"))
 	built = sync.OnceValue(func() string {
 		if out, err := exec.Command("go", slices.Concat([]string{"build", "-o", dir}, buildFlags, []string{"harvest-proxy/cmd/..."})...).CombinedOutput(); err != nil {
