@@ -12,7 +12,7 @@ ARG VERSION=dev
 RUN CGO_ENABLED=0 GOOS=$TARGETOS GOARCH=$TARGETARCH go build -trimpath \
     -ldflags "-s -w -X harvest-proxy/internal/app.version=$VERSION" -o /harvest-proxy ./cmd/harvest-proxy
 
-# The proxy writes no file, so this runs with a read-only root and no volume.
+# Without PROXY_CA_DIR the proxy writes no file, so this runs with a read-only root and no volume.
 FROM scratch
 ARG VERSION=dev
 ARG REVISION=unknown

@@ -42,8 +42,8 @@ func (b *bench) upstream() origin {
 }
 
 // ours returns the proxy as it is deployed. Its url is that of the page.
-func (b *bench) ours(name string, upstream origin, rateLimit string) *subject {
-	_, environ := b.deployment("HARVEST_UPSTREAM_URL="+upstream.url, "SSL_CERT_FILE="+upstream.roots, "PROXY_RATE_LIMIT="+rateLimit)
+func (b *bench) ours(name string, upstream origin, rateLimit string, more ...string) *subject {
+	_, environ := b.deployment(append(more, "HARVEST_UPSTREAM_URL="+upstream.url, "SSL_CERT_FILE="+upstream.roots, "PROXY_RATE_LIMIT="+rateLimit)...)
 	s := b.pod(name, environ)
 	s.url += "/u/" + b.connect(environ, "user", 1, lasting, madeUp)[0] + entriesPath
 	var page strings.Builder
@@ -65,13 +65,14 @@ func (b *bench) rival(name, port string, environ []string, command ...string) *s
 	return s
 }
 
-func (b *bench) caddy(upstream origin) *subject {
+// caddy serves plain HTTP, and whatever more sites are given, which can import the same route.
+func (b *bench) caddy(upstream origin, more ...string) *subject {
 	port := testrig.FreePort(b)
 	config := fmt.Sprintf(`{
 	admin off
 	auto_https off
 }
-http://:%s {
+(route) {
 	bind 127.0.0.1
 	reverse_proxy %s {
 		header_up Authorization "Bearer fixed"
@@ -80,7 +81,10 @@ http://:%s {
 		}
 	}
 }
-`, port, upstream.url)
+http://:%s {
+	import route
+}
+%s`, upstream.url, port, strings.Join(more, "\n"))
 	return b.rival("Caddy", port, []string{"HOME=" + b.TempDir(), "SSL_CERT_FILE=" + upstream.roots},
 		testrig.Need(b, "caddy"), "run", "--adapter", "caddyfile", "--config", testrig.File(b, config))
 }

@@ -42,10 +42,18 @@ func needAbility(t *testing.T, what, program string, check ...string) {
 	t.Skipf("this test needs %s", what)
 }
 
+// isolated is testrig.Isolated, beside the other tests. In the namespace, newFleet makes the test parallel.
+func isolated(t *testing.T) bool {
+	if !testrig.InNamespace() {
+		t.Parallel()
+	}
+	return testrig.Isolated(t)
+}
+
 var walked = fmt.Sprint(standin.SeededEntries, " made")
 
 func TestClientsWithHarvestsHostBuiltInWorkUnchanged(t *testing.T) {
-	if !testrig.Isolated(t) {
+	if !isolated(t) {
 		return
 	}
 	const dir = "testdata/builtin/"

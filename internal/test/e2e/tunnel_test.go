@@ -48,7 +48,7 @@ func (p *pod) raw(head string) string {
 const realMe = "https://api.harvestapp.com/v2/users/me"
 
 func TestTunnelToHarvestPassesEveryStageAndOutlastsARestart(t *testing.T) {
-	if !testrig.Isolated(t) {
+	if !isolated(t) {
 		return
 	}
 	dir := t.TempDir()
@@ -95,7 +95,7 @@ func TestTunnelToHarvestPassesEveryStageAndOutlastsARestart(t *testing.T) {
 }
 
 func TestAnswerThroughATunnelKeepsItsLinksAndItsPacking(t *testing.T) {
-	if !testrig.Isolated(t) {
+	if !isolated(t) {
 		return
 	}
 	dir := t.TempDir()
@@ -116,7 +116,7 @@ func TestAnswerThroughATunnelKeepsItsLinksAndItsPacking(t *testing.T) {
 }
 
 func TestOtherTrafficPassesUntouchedAndByWayOfTheEgressProxy(t *testing.T) {
-	if !testrig.Isolated(t) {
+	if !isolated(t) {
 		return
 	}
 	// Its certificate is also for example.com.

@@ -1,6 +1,7 @@
 package testrig
 
 import (
+	"io"
 	"os"
 	"os/exec"
 	"strings"
@@ -10,18 +11,22 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Isolated is for a top-level test that names real hosts. It runs the test again in a network namespace
-// that has only loopback, and reports whether this is that run. If it is not, the test must return.
-func Isolated(t *testing.T) bool {
+// Isolated is for a test or a benchmark that names real hosts. It runs it again, with the given flags, in a network
+// namespace that has only loopback, and reports whether this is that run. If it is not, the caller must return.
+func Isolated(t testing.TB, flags ...string) bool {
 	t.Helper()
-	if os.Getenv(isolatedWith) != "" {
+	if InNamespace() {
 		raiseLoopback(t)
 		return true
 	}
-	t.Parallel()
+	only := "^" + strings.ReplaceAll(t.Name(), "/", "$/^") + "$"
 	var out Buffer
-	cmd := exec.CommandContext(t.Context(), Must(os.Executable()), "-test.run=^"+t.Name()+"$", "-test.v", "-test.timeout=8m")
-	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), isolatedWith+"="+built()), &out, &out
+	output, flags := io.Writer(&out), append(flags, "-test.run="+only, "-test.v", "-test.timeout=8m")
+	if _, benchmark := t.(*testing.B); benchmark {
+		output, flags = io.MultiWriter(&out, os.Stdout), append(flags, "-test.bench="+only)
+	}
+	cmd := exec.CommandContext(t.Context(), Must(os.Executable()), flags...)
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), isolatedWith+"="+built()), output, output
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET}
 	if os.Geteuid() != 0 {
 		cmd.SysProcAttr.Cloneflags |= unix.CLONE_NEWUSER
@@ -39,7 +44,7 @@ func Isolated(t *testing.T) bool {
 	return false
 }
 
-func raiseLoopback(t *testing.T) {
+func raiseLoopback(t testing.TB) {
 	socket := Must(unix.Socket(unix.AF_INET, unix.SOCK_DGRAM, 0))
 	defer func() { _ = unix.Close(socket) }()
 	loopback := Must(unix.NewIfreq("lo"))

@@ -5,7 +5,7 @@ package testrig
 import "testing"
 
 // Isolated skips a test that names real hosts.
-func Isolated(t *testing.T) bool {
+func Isolated(t testing.TB, _ ...string) bool {
 	t.Skip("this test needs a network namespace, which only Linux has")
 	return false
 }

@@ -19,6 +19,9 @@ var built func() string
 // isolatedWith is set, to that folder, in the process that Isolated starts.
 const isolatedWith = "TESTRIG_ISOLATED_WITH"
 
+// InNamespace reports whether Isolated has started this process.
+func InNamespace() bool { return os.Getenv(isolatedWith) != "" }
+
 // RunWithPrograms is a TestMain for tests that run the built programs.
 func RunWithPrograms(m *testing.M, buildFlags ...string) {
 	if dir := os.Getenv(isolatedWith); dir != "" {
