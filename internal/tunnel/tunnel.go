@@ -71,12 +71,12 @@ func (f *Front) route(w http.ResponseWriter, r *http.Request) *problem.Error {
 	case connect && (target.Hostname() == "" || target.Port() == ""):
 		return errBadTarget
 	case connect && own != "" && target.Port() == "443", r.URL.IsAbs() && own != "":
-		user, ok := loginOf(r)
-		if !ok {
+		switch user, ok := loginOf(r); {
+		case !ok:
 			return errBadLogin
-		} else if connect {
+		case connect:
 			f.open(w, user)
-		} else {
+		default:
 			f.hand(w, r, own, user)
 		}
 	case connect && !onLoopback(r):
