@@ -59,9 +59,11 @@ func newChain(cfg Config, dialect *harvest.Dialect, limits limits) stage {
 type depart struct{ next stage }
 
 func (s depart) serve(r *request, p *progress) (*answer, error) {
-	if p.lead != nil && !p.lead.depart(p.reuse) {
-		// An identical request had its slot first.
-		return nil, context.Canceled
+	if p.lead != nil {
+		if r = p.lead.depart(p.reuse); r == nil {
+			// An identical request had its slot first.
+			return nil, context.Canceled
+		}
 	}
 	p.calls++
 	return s.next.serve(r, p)

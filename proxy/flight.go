@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"slices"
 	"sync"
 	"time"
@@ -35,13 +34,11 @@ type flight struct {
 
 // A lead is a request that asks for a slot on behalf of a flight.
 type lead struct {
-	flight *flight
-	caller *knownCaller
+	*seat
 	// older is a lead that was already waiting, or nil.
 	older *lead
-	// ctx outlasts the lead's own caller, for as long as anyone wants the answer.
-	ctx    context.Context
-	cancel context.CancelFunc
+	// asked is the seat's request, with the seat as its context.
+	asked request
 
 	// done is closed once the rest is set.
 	done     chan struct{}
@@ -49,9 +46,9 @@ type lead struct {
 	progress progress
 }
 
-// board adds r to a flight, and returns the lead that it is to follow or, if leads is true, to be.
-// late means that the call has been sent already. The flight's leave must follow.
-func (all *flights) board(key fingerprint, r *request, terms *reuseTerms) (l *lead, leads, late bool) {
+// board gives s a place in a flight, and returns the lead that it is to follow or, if leads is true, to be.
+// late means that the call has been sent already. The seat's leave must follow.
+func (all *flights) board(key fingerprint, s *seat, terms *reuseTerms) (l *lead, leads, late bool) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	f := all.open[key]
@@ -60,55 +57,59 @@ func (all *flights) board(key fingerprint, r *request, terms *reuseTerms) (l *le
 		f = &flight{all: all, key: key}
 		all.open[key] = f
 	}
+	s.flight = f
 	if f.riders++; f.pilot != nil {
 		return f.pilot, false, true
 	}
-	if i := slices.IndexFunc(f.leads, func(l *lead) bool { return l.caller == r.caller }); i >= 0 {
+	if i := slices.IndexFunc(f.leads, func(l *lead) bool { return l.request.caller == s.request.caller }); i >= 0 {
 		return f.leads[i], false, false
 	}
-	if l = f.addLead(r); len(f.leads) > 1 {
+	if l = f.addLead(s); len(f.leads) > 1 {
 		l.older = f.leads[0]
 	}
 	return l, true, false
 }
 
-func (f *flight) addLead(r *request) *lead {
-	l := &lead{flight: f, caller: r.caller, done: make(chan struct{}), err: errUnreachable}
-	l.ctx, l.cancel = context.WithCancel(context.WithoutCancel(r.ctx))
-	if f.leads = append(f.leads, l); f.riders == 0 {
-		l.cancel()
-	}
+func (f *flight) addLead(s *seat) *lead {
+	l := &lead{seat: s, asked: *s.request, done: make(chan struct{}), err: errUnreachable}
+	l.asked.ctx, f.leads = s, append(f.leads, l)
 	return l
 }
 
-// takeOver makes r, which is a rider, a lead. It returns the pilot instead if there is one.
-func (f *flight) takeOver(r *request) (l *lead, leads bool) {
+// takeOver makes a rider a lead. It returns the pilot instead if there is one.
+func (f *flight) takeOver(s *seat) (l *lead, leads bool) {
 	f.all.mu.Lock()
 	defer f.all.mu.Unlock()
 	if f.pilot != nil {
 		return f.pilot, false
 	}
-	return f.addLead(r), true
+	return f.addLead(s), true
 }
 
-// depart reports whether l, which has a slot, is the one to be sent.
-func (l *lead) depart(terms *reuseTerms) bool {
+// depart returns the request to send for l, which has a slot, or nil if another lead has been sent.
+func (l *lead) depart(terms *reuseTerms) *request {
 	f := l.flight
 	f.all.mu.Lock()
 	defer f.all.mu.Unlock()
-	if f.pilot != nil {
-		return f.pilot == l
-	}
-	for _, other := range f.leads {
-		if other != l {
-			other.cancel()
+	if f.pilot == nil {
+		for _, other := range f.leads {
+			if other != l {
+				other.abandon()
+			}
+		}
+		if f.pilot, f.departed, f.reuse = l, time.Now(), terms; terms == nil {
+			// A read that comes later could get a stale answer.
+			f.closeLocked()
 		}
 	}
-	if f.pilot, f.departed, f.reuse = l, time.Now(), terms; terms == nil {
-		// A read that comes later could get a stale answer.
-		f.closeLocked()
+	switch {
+	case f.pilot != l:
+		return nil
+	case terms == nil && f.riders == 1 && !l.left.Load():
+		// Nobody shares it, and nobody can.
+		return l.request
 	}
-	return true
+	return &l.asked
 }
 
 // retire follows l's return from the later stages. It returns the pilot, if there is one by now.
@@ -154,7 +155,7 @@ func (f *flight) leave() {
 	}
 	f.closeLocked()
 	for _, l := range f.leads {
-		l.cancel()
+		l.abandon()
 	}
 	if f.kept != nil {
 		f.kept.release()

@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"context"
 	"errors"
 	"net/http"
 	"time"
@@ -28,27 +27,20 @@ func (s *merge) serve(r *request, p *progress) (*answer, error) {
 	if !r.shareable() {
 		return s.next.serve(r, p)
 	}
-	l, leads, late := s.flights.board(s.outbound.fingerprint(r), r, p.reuse)
-	// The call is given up when its last rider hangs up.
-	f := l.flight
-	stop := context.AfterFunc(r.ctx, f.leave)
-	leave := func() {
-		if stop() {
-			f.leave()
-		}
-	}
-	a, err := s.ride(l, leads, r, p)
+	seat := &seat{request: r}
+	l, leads, late := s.flights.board(s.outbound.fingerprint(r), seat, p.reuse)
+	a, err := s.ride(seat, l, leads, p)
 	if late && r.ctx.Err() == nil && (err != nil || a.StatusCode != http.StatusOK) {
 		// Only a 200 may be older than the request.
 		err, p.merged, p.reuse = errBoardAgain, false, &reuseTerms{stamp: p.reuse.stamp}
 	}
 	if err == nil {
-		if a.release = leave; p.merged {
+		if a.release = seat.leave; p.merged {
 			s.merged.Inc()
 		}
 		return a, nil
 	}
-	switch leave(); {
+	switch seat.leave(); {
 	case errors.Is(err, errBoardAgain):
 		return s.serve(r, p)
 	case errors.Is(err, errTooLargeToShare):
@@ -57,9 +49,9 @@ func (s *merge) serve(r *request, p *progress) (*answer, error) {
 	return nil, err
 }
 
-// ride stays with a flight until it has an outcome for r.
-func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, error) {
-	f, boarded := l.flight, time.Now()
+// ride stays with a flight until it has an outcome for the seat's request.
+func (s *merge) ride(seat *seat, l *lead, leads bool, p *progress) (*answer, error) {
+	r, f, boarded := seat.request, seat.flight, time.Now()
 	var own *lead
 	for {
 		if leads {
@@ -85,7 +77,7 @@ func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, err
 			l, p.refused = l.older, false
 		case refused && own == nil:
 			// It has come later than the lead, so it can wait longer.
-			l, leads = f.takeOver(r)
+			l, leads = f.takeOver(seat)
 			p.refused = false
 		case p.refused && pilot != nil && pilot != own:
 			// The pilot had no time left for a replay, but this request may have.
@@ -103,9 +95,8 @@ func (s *merge) ride(l *lead, leads bool, r *request, p *progress) (*answer, err
 // lead passes r on, and leaves the outcome in l. It returns an answer only if r was sent and got one.
 func (s *merge) lead(l *lead, r *request, p *progress) (a *answer) {
 	defer close(l.done)
-	detached := *r
-	detached.ctx, p.lead = l.ctx, l
-	a, l.err = s.next.serve(&detached, p)
+	p.lead = l
+	a, l.err = s.next.serve(&l.asked, p)
 	p.lead = nil
 	l.progress = *p
 	if pilot := l.retire(); pilot != l {
