@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"errors"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -49,7 +50,10 @@ func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) (err 
 		}
 		refreshing = refreshToken(in, r.body.head)
 	}
-	if err := k.parser.parse(in, r, refreshing); err != nil {
+	if err := k.parser.parse(in, r, refreshing); errors.Is(err, errUserRequired) && r.words.hasAll("oauth2") {
+		// To name a user would not help.
+		return errOAuthPath
+	} else if err != nil {
 		return err
 	}
 	if err := k.policy.check(r); err != nil || bodyFirst {

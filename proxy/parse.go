@@ -22,7 +22,7 @@ var (
 	errUserRequired = problem.New(problem.UserRequired,
 		"The request names no user. Start the path with /u/NAME, send X-Harvest-User: NAME or the token user:NAME, or set PROXY_DEFAULT_USER.")
 	errAmbiguousUser = problem.New(problem.AmbiguousUser,
-		"The request names more than one user. Make its /u/NAME prefix, X-Harvest-User header and user:NAME token agree, or send only one.")
+		"The request names more than one user. Make its /u/NAME prefix, X-Harvest-User header, user:NAME token and proxy URL agree, or send only one.")
 	errTwoAccounts = problem.New(problem.BadRequest,
 		"The request names more than one account. Make its Harvest-Account-Id header and account_id parameter agree, or send only one.")
 	errBadTarget = problem.New(problem.BadRequest,

@@ -13,7 +13,7 @@ var (
 		"This proxy may not call that path. Write it plainly, with no . or .. segment, and add it to PROXY_ALLOWED_PATHS.")
 	errReadOnly  = problem.New(problem.Forbidden, "The request could change something at Harvest, and PROXY_READ_ONLY is set. Send it through a proxy that may write.")
 	errOAuthPath = problem.New(problem.Forbidden,
-		"Harvest's OAuth paths are not proxied. The proxy refreshes tokens itself, so turn the client's own refreshing off, or give it the refresh token user:NAME.")
+		"Harvest's OAuth paths are not proxied. The proxy refreshes tokens itself, so turn the client's own refreshing off, or have it refresh the token user:NAME, in a form or JSON.")
 	errIdentityPath = problem.New(problem.Forbidden, "Of Harvest's identity host, only GET /api/v2/accounts is proxied, and only with HARVEST_API_VERSION=v2.")
 )
 

@@ -11,15 +11,16 @@ import (
 
 func runCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "run PROGRAM [ARGUMENT...]",
-		Short: "Run a program that calls Harvest, beside a private proxy",
+		Use: "run PROGRAM [ARGUMENT...]",
+		// Flags after the program's name are the program's.
+		DisableFlagsInUseLine: true,
+		Short:                 "Run a program that calls Harvest, beside a private proxy",
 		Long: `Run a program beside a private proxy, and exit with its exit code. The program gets
 HARVEST_BASE_URL. It also gets HTTPS_PROXY and a CA to trust, so it can call Harvest by
 Harvest's own names, with no credentials. It does not get the proxy's settings or secrets.`,
 		Example: "  harvest-proxy run --user alice -- python sync.py",
 	}
 	user := cmd.Flags().String("user", "", "the `USER` of requests that name none, in place of PROXY_DEFAULT_USER")
-	// What follows the program's name is the program's.
 	cmd.Flags().SetInterspersed(false)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if cmd.Flags().Changed("user") && !username.Valid(*user) {

@@ -64,13 +64,13 @@ type trust struct {
 
 // extend points each variable at a file that has what it trusted before, and the CA.
 func (t trust) extend(vars map[string]string) error {
-	nodesOwn, _ := os.ReadFile(vars["NODE_EXTRA_CA_CERTS"])
 	for name, roots := range map[string][]byte{
 		// Go, Ruby, and Python's own ssl module.
-		"SSL_CERT_FILE":       tunnel.PublicRoots(vars["SSL_CERT_FILE"]),
-		"CURL_CA_BUNDLE":      tunnel.PublicRoots(vars["CURL_CA_BUNDLE"], vars["SSL_CERT_FILE"]),
+		"SSL_CERT_FILE": tunnel.PublicRoots(vars["SSL_CERT_FILE"]),
+		// With this set, curl no longer looks at SSL_CERT_DIR.
+		"CURL_CA_BUNDLE":      append(tunnel.PublicRoots(vars["CURL_CA_BUNDLE"], vars["SSL_CERT_FILE"]), tunnel.ReadRoots(vars["SSL_CERT_DIR"])...),
 		"REQUESTS_CA_BUNDLE":  tunnel.PublicRoots(vars["REQUESTS_CA_BUNDLE"], vars["CURL_CA_BUNDLE"], vars["SSL_CERT_FILE"]),
-		"NODE_EXTRA_CA_CERTS": nodesOwn,
+		"NODE_EXTRA_CA_CERTS": tunnel.ReadRoots(vars["NODE_EXTRA_CA_CERTS"]),
 	} {
 		vars[name] = filepath.Join(t.dir, strings.ToLower(name)+".pem")
 		if err := os.WriteFile(vars[name], t.ca.Bundle(roots), 0o600); err != nil {

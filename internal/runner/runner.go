@@ -56,8 +56,14 @@ func (p Program) Run(a *app.App) (code int, err error) {
 	hideFromChildren()
 	// From here to the end, no signal that can be caught stops the proxy.
 	signals := make(chan os.Signal, 16)
-	signal.Notify(signals, passedOn...)
-	defer signal.Stop(signals)
+	// One that is ignored, as under nohup, stays so for the program too.
+	signal.Notify(signals, slices.DeleteFunc(slices.Clone(passedOn), signal.Ignored)...)
+	defer func() {
+		signal.Stop(signals)
+		if err == nil {
+			echoInterrupt(code)
+		}
+	}()
 
 	ca, err := tunnel.NewAuthority()
 	if err != nil {
@@ -65,7 +71,7 @@ func (p Program) Run(a *app.App) (code int, err error) {
 	}
 	dir, err := os.MkdirTemp("", "harvest-proxy-")
 	if err != nil {
-		return 1, err
+		return 1, fmt.Errorf("the CA's certificate needs a temporary folder, which TMPDIR names: %w", err)
 	}
 	defer func() { _ = os.RemoveAll(dir) }()
 	server, err := a.ListenPrivately(ca)
@@ -93,8 +99,10 @@ func (p Program) Run(a *app.App) (code int, err error) {
 func (p Program) await(environ []string, signals <-chan os.Signal) (code int, _ error) {
 	cmd := exec.Command(p.Args[0], p.Args[1:]...)
 	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = environ, p.Stdin, p.Stdout, p.Stderr
-	if err := cmd.Start(); errors.Is(err, exec.ErrNotFound) || errors.Is(err, fs.ErrNotExist) {
+	if err := cmd.Start(); errors.Is(err, exec.ErrNotFound) {
 		return exitNotFound, fmt.Errorf("there is no program %s", p.Args[0])
+	} else if errors.Is(err, fs.ErrNotExist) {
+		return exitNotFound, fmt.Errorf("%s, or the interpreter in its first line, does not exist", p.Args[0])
 	} else if err != nil {
 		return exitNotRunnable, err
 	}

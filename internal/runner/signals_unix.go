@@ -4,12 +4,14 @@ package runner
 
 import (
 	"os"
+	"os/signal"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-var passedOn = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2}
+var passedOn = []os.Signal{syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGUSR1, syscall.SIGUSR2, syscall.SIGALRM, syscall.SIGWINCH}
 
 func passOn(sig os.Signal, to *os.Process) {
 	// A terminal sends Ctrl-C to both processes, and many programs take a second one as an order to stop at once.
@@ -29,6 +31,16 @@ func inForeground() bool {
 		}
 	}
 	return false
+}
+
+// echoInterrupt ends this process as Ctrl-C has ended its program. Only then does a shell script stop too.
+func echoInterrupt(code int) {
+	if code == 128+int(syscall.SIGINT) && inForeground() {
+		signal.Reset(syscall.SIGINT)
+		_ = syscall.Kill(os.Getpid(), syscall.SIGINT)
+		// The signal may take a moment.
+		time.Sleep(time.Second)
+	}
 }
 
 func exitCode(state *os.ProcessState) int {

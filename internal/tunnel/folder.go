@@ -1,12 +1,14 @@
 package tunnel
 
 import (
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 )
 
 // OpenAuthority returns the CA in dir, and makes it if there is none. The key is in
@@ -17,6 +19,8 @@ func OpenAuthority(dir string) (*Authority, error) {
 	if err := os.MkdirAll(public, 0o755); err != nil {
 		return nil, err
 	}
+	// A strict umask must not shut the clients out. A folder that is another user's stays as it is.
+	_ = os.Chmod(public, 0o755)
 	private, err := os.ReadFile(keyFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		private, err = createAuthority(keyFile)
@@ -64,16 +68,34 @@ func place(path string, content []byte, mode fs.FileMode, put func(from, to stri
 }
 
 // Bundle returns roots, which are in PEM, with this CA added.
-func (a *Authority) Bundle(roots []byte) []byte { return slices.Concat(roots, []byte("\n"), a.PEM()) }
+func (a *Authority) Bundle(roots []byte) []byte { return slices.Concat(roots, a.PEM()) }
 
 // PublicRoots returns the first of the given files that can be read, or else the system's CAs. It is empty if there is no such file.
 func PublicRoots(preferred ...string) []byte {
 	for _, path := range append(preferred,
 		"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/ca-bundle.pem", "/etc/ssl/cert.pem",
 	) {
-		if roots, err := os.ReadFile(path); err == nil {
+		if roots := ReadRoots(path); roots != nil {
 			return roots
 		}
 	}
 	return nil
+}
+
+// ReadRoots returns the certificates in a file, or in a folder's files. It leaves out any key beside them.
+func ReadRoots(path string) (roots []byte) {
+	files := []string{path}
+	entries, _ := os.ReadDir(path)
+	for _, entry := range entries {
+		files = append(files, filepath.Join(path, entry.Name()))
+	}
+	for _, file := range files {
+		rest, _ := os.ReadFile(file)
+		for block, rest := pem.Decode(rest); block != nil; block, rest = pem.Decode(rest) {
+			if strings.HasSuffix(block.Type, "CERTIFICATE") {
+				roots = append(roots, pem.EncodeToMemory(block)...)
+			}
+		}
+	}
+	return roots
 }

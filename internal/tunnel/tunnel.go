@@ -23,6 +23,7 @@ var (
 	errBadTarget = problem.New(problem.BadRequest, "CONNECT needs a target such as api.harvestapp.com:443.")
 	errBadLogin  = problem.New(problem.BadRequest, "Proxy-Authorization must be Basic, as a proxy URL such as http://alice:x@127.0.0.1:7480 gives.")
 	errOtherHost = problem.New(problem.Forbidden, "A tunnel to Harvest carries only requests for Harvest's names, and no further tunnel.")
+	errOtherPort = problem.New(problem.Forbidden, "Harvest is reached only on port 443. Use https:// with no port.")
 	errRemote    = problem.New(problem.Forbidden, "Tunnels to other sites than Harvest are only for callers on loopback. Put the site in NO_PROXY.")
 )
 
@@ -42,7 +43,7 @@ type Front struct {
 func Attach(server *http.Server, ca *Authority) *Front {
 	f := &Front{
 		proxy: server.Handler, others: newPassage(http.ProxyFromEnvironment), opened: make(chan net.Conn), closed: make(chan struct{}),
-		tls: &tls.Config{GetCertificate: ca.certificate, NextProtos: []string{"http/1.1"}, MinVersion: tls.VersionTLS12},
+		tls: &tls.Config{GetCertificate: ca.certificate, MinVersion: tls.VersionTLS12},
 	}
 	server.Handler = f
 	server.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
@@ -70,7 +71,9 @@ func (f *Front) route(w http.ResponseWriter, r *http.Request) *problem.Error {
 		f.hand(w, r, own, outer.User)
 	case connect && (target.Hostname() == "" || target.Port() == ""):
 		return errBadTarget
-	case connect && own != "" && target.Port() == "443", r.URL.IsAbs() && own != "":
+	case connect && own != "" && target.Port() != "443":
+		return errOtherPort
+	case connect && own != "", r.URL.IsAbs() && own != "":
 		switch user, ok := loginOf(r); {
 		case !ok:
 			return errBadLogin
@@ -86,6 +89,10 @@ func (f *Front) route(w http.ResponseWriter, r *http.Request) *problem.Error {
 	case r.URL.IsAbs() && onLoopback(r) && !toOwnPort(r):
 		return f.others.forward(w, r)
 	default:
+		if user, ok := loginOf(r); ok && user != "" {
+			// A call to the base URL can come by way of the proxy URL too.
+			r.Header.Add("X-Harvest-User", user)
+		}
 		f.proxy.ServeHTTP(w, r)
 	}
 	return nil

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -120,6 +121,9 @@ func TestRunPassesOnStreamsSignalsAndTheExitCode(t *testing.T) {
 	wantEnd(t, f.run("in", "sh", "-c", `cat; echo " $1" >&2; exit 7`, "sh", "--user"), 7, "in --user")
 	wantEnd(t, f.run("", "sh", "-c", "kill -PIPE $$"), 128+int(syscall.SIGPIPE), "")
 	wantEnd(t, f.run("", "no-such-program"), 127, "harvest-proxy: there is no program no-such-program")
+	underNohup := exec.Command(testrig.Need(t, "nohup"), testrig.Program("harvest-proxy"), "run", "sh", "-c", "kill -HUP $$ $PPID; sleep 0.2")
+	underNohup.Env = append(slices.Clone(f.environ), hostEnviron()...)
+	wantEnd(t, f.start(underNohup), 0, "")
 	f.wantOutput(2, "PROGRAM is missing", "run")
 
 	// Several run at once, and each one's proxy outlasts a signal to its program.

@@ -82,7 +82,11 @@ func TestTunnelToHarvestPassesEveryStageAndOutlastsARestart(t *testing.T) {
 	if got := p.raw("GET " + realMe + " HTTP/1.1\r\nProxy-Authorization: Basic YWxpY2U6"); !strings.Contains(got, "alice@example.com") {
 		t.Errorf("a request in absolute form gave %s", got)
 	}
+	if got := p.raw("CONNECT api.harvestapp.com:8443 HTTP/1.1"); !strings.HasPrefix(got, "403 ") {
+		t.Errorf("another port of Harvest's gave %s", got)
+	}
 	p.me("alice").is("alice")
+	asAlice("GET", p.url+"/v2/users/me", "").is("alice")
 
 	p.terminate()
 	p.wantExit(0)
@@ -170,6 +174,7 @@ func TestClientThatRefreshesByItselfGetsPlaceholders(t *testing.T) {
 	if got := refresh("/oauth2/token", asking+"user:bob"); got.status != 400 || !strings.HasPrefix(got.body, `{"error":"invalid_grant"`) {
 		t.Errorf("for a user with no grant: %d %s", got.status, got.body)
 	}
+	refresh("/oauth2/token", asking+"mine").wantError(403, "forbidden")
 	refresh("/oauth2/token", asking+"user:carol").wantError(403, "forbidden")
 	refresh("/u/bob/oauth2/token", asking+"user:a+b").wantError(400, "ambiguous_user")
 	refresh("/u/a+b/oauth2/token", asking+url.QueryEscape(issued.RefreshToken)).wantError(403, "forbidden")
