@@ -27,7 +27,7 @@ type limits struct {
 }
 
 var defaultLimits = limits{
-	requests: 1024, keptBodies: 32 << 20, sendBuffers: 64 << 20, keptAnswers: 32 << 20, shelf: 16 << 20, keptAnswer: 8 << 20,
+	requests: 1024, keptBodies: 32 << 20, sendBuffers: 64 << 20, keptAnswers: 20 << 20, shelf: 12 << 20, keptAnswer: 8 << 20,
 	bodySilence: 15 * time.Second, bodyTime: 2 * time.Minute,
 }
 

@@ -4,6 +4,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"harvest-proxy/internal/spelling"
 )
@@ -101,7 +103,12 @@ func Named(name string) Meaning {
 	return Meaning{}
 }
 
-var wordsOnly = regexp.MustCompile(`^[\pL _.-]{1,32}\d?$`)
-
 // Printable returns a field's name for a message, or "" if it could be a token that has slipped.
-func Printable(name string) string { return wordsOnly.FindString(strings.TrimSpace(name)) }
+func Printable(name string) string {
+	name = strings.TrimSpace(name)
+	odd := func(r rune) bool { return !unicode.IsLetter(r) && !strings.ContainsRune(" _.-", r) }
+	if utf8.RuneCountInString(name) > 32 || strings.ContainsFunc(name, odd) {
+		return ""
+	}
+	return name
+}

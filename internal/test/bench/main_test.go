@@ -48,7 +48,7 @@ func BenchmarkPacing(b *testing.B)      { newBench(b, full).pacing() }
 func BenchmarkFairness(b *testing.B)    { newBench(b, full).fairness() }
 func BenchmarkMargin(b *testing.B)      { newBench(b, full).margin() }
 func BenchmarkPollers(b *testing.B)     { newBench(b, full).pollers() }
-func BenchmarkTunnel(b *testing.B)      { newBench(b, full).tunnel() }
+func BenchmarkTunnel(b *testing.B)      { inNamespace(b, full, (*bench).tunnel) }
 func BenchmarkFlood(b *testing.B)       { newBench(b, full).floods() }
 func BenchmarkOutage(b *testing.B)      { newBench(b, full).outage() }
 func BenchmarkSoak(b *testing.B)        { newBench(b, full).soakTest() }
@@ -63,10 +63,11 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
-		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Tunnel": (*bench).tunnel,
+		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })
 	}
+	t.Run("Tunnel", func(t *testing.T) { inNamespace(t, quick, (*bench).tunnel) })
 }
 
 func TestMain(m *testing.M) {

@@ -13,16 +13,21 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"testing"
 	"time"
 
 	"harvest-proxy/internal/test/testrig"
 )
 
+// inNamespace makes a run that names real hosts. The namespace comes first, since a run keeps its process to one core.
+func inNamespace(t testing.TB, s scale, run func(*bench)) {
+	if testrig.Isolated(t, fmt.Sprint("-smoke=", *smoke), "-program="+*program) {
+		run(newBench(t, s))
+	}
+}
+
 // tunnel measures pages for a client that accepts gzip and comes by HTTPS_PROXY. Caddy serves it over TLS too.
 func (b *bench) tunnel() {
-	if !testrig.Isolated(b.TB, fmt.Sprint("-smoke=", *smoke), "-program="+*program) {
-		return
-	}
 	for _, records := range []int{1, b.records} {
 		upstream, dir, port := b.likeHarvest(records, 0), b.TempDir(), testrig.FreePort(b)
 		caddysCA, cert, key := testrig.Certificates(b)
