@@ -8,7 +8,6 @@ import (
 	"errors"
 	"maps"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
@@ -37,93 +36,129 @@ type Editions struct {
 	Errors    prometheus.Counter
 
 	mu sync.Mutex
+	// next gathers the scopes to end while sending is true, so that a flood of writes shares a few calls.
+	next    *round
+	sending bool
 	// owed has the scopes for which Redis has failed, each with a count of the writes since.
 	// No request waits for Redis about them until their editions have been ended.
 	owed map[string]int
 }
 
+type round struct {
+	scopes map[string]int
+	done   chan struct{}
+}
+
 // Current returns the scope's edition, or "" while Redis is down.
-func (e *Editions) Current(scope string) (edition string) {
-	e.ask(scope, 0, func(ctx context.Context) (err error) {
-		edition, err = currentScript.Run(ctx, e.Redis, []string{e.key(scope)}, rand.Uint64(), life.Milliseconds()).Text()
-		return err
-	})
+func (e *Editions) Current(scope string) string {
+	e.mu.Lock()
+	_, down := e.owed[scope]
+	e.mu.Unlock()
+	if down {
+		return ""
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	edition, err := currentScript.Run(ctx, e.Redis, []string{e.key(scope)}, rand.Uint64(), life.Milliseconds()).Text()
+	if err != nil {
+		e.Errors.Inc()
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		e.owe(scope)
+	}
 	return edition
 }
 
 // End ends the scope's edition. While Redis is down, it does so as soon as it can.
 func (e *Editions) End(scope string) {
-	e.ask(scope, 1, func(ctx context.Context) error { return e.Redis.Del(ctx, e.key(scope)).Err() })
+	e.mu.Lock()
+	if _, down := e.owed[scope]; down {
+		e.owed[scope]++
+		e.mu.Unlock()
+		return
+	}
+	if e.next == nil {
+		e.next = &round{map[string]int{}, make(chan struct{})}
+	}
+	joined := e.next
+	if joined.scopes[scope]++; !e.sending {
+		e.sending = true
+		go e.send()
+	}
+	e.mu.Unlock()
+	<-joined.done
 }
 
 func (e *Editions) key(scope string) string { return e.KeyPrefix + "edition:{" + scope + "}" }
 
-func (e *Editions) ask(scope string, writes int, call func(context.Context) error) {
-	if !e.owe(scope, writes, false) && e.bounded(call) != nil {
-		e.owe(scope, writes, true)
-	}
-}
-
-// bounded does not go by the caller's context: one that hangs up may still have written.
-func (e *Editions) bounded(call func(context.Context) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	err := call(ctx)
-	if err != nil {
-		e.Errors.Inc()
-	}
-	return err
-}
-
-// owe adds to what a scope is owed, and reports whether it is owed anything. Only a failure starts a debt.
-func (e *Editions) owe(scope string, writes int, failed bool) bool {
+// send ends round after round, until none waits.
+func (e *Editions) send() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if _, owed := e.owed[scope]; !owed && (!failed || len(e.owed) >= maxOwed) {
-		return false
+	for e.next != nil {
+		r := e.next
+		e.next = nil
+		for scope := range r.scopes {
+			if _, down := e.owed[scope]; down {
+				e.owed[scope]++
+				delete(r.scopes, scope)
+			}
+		}
+		for scope, err := range e.remove(r.scopes) {
+			if err != nil {
+				e.owe(scope)
+			}
+		}
+		close(r.done)
 	}
+	e.sending = false
+}
+
+// remove deletes the scopes' editions, and returns how each fared. It lets go of the lock meanwhile.
+func (e *Editions) remove(scopes map[string]int) map[string]error {
+	e.mu.Unlock()
+	defer e.mu.Lock()
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	pipe, replies, outcomes := e.Redis.Pipeline(), map[string]*redis.IntCmd{}, map[string]error{}
+	for scope := range scopes {
+		replies[scope] = pipe.Del(ctx, e.key(scope))
+	}
+	if _, err := pipe.Exec(ctx); err != nil {
+		e.Errors.Inc()
+	}
+	for scope, reply := range replies {
+		outcomes[scope] = reply.Err()
+	}
+	return outcomes
+}
+
+// owe notes that Redis has failed for a scope. It needs the lock.
+func (e *Editions) owe(scope string) {
 	if e.owed == nil {
 		e.owed = map[string]int{}
 		go e.settle()
 	}
-	e.owed[scope] += writes
-	return true
+	if _, known := e.owed[scope]; known || len(e.owed) < maxOwed {
+		e.owed[scope]++
+	}
 }
 
 // settle ends the owed editions, until none is left.
 func (e *Editions) settle() {
-	for {
+	for settled := false; !settled; {
 		time.Sleep(timeout)
 		e.mu.Lock()
-		owed := maps.Clone(e.owed)
+		before := maps.Clone(e.owed)
+		for scope, err := range e.remove(before) {
+			// A scope that was written to meanwhile must be ended again.
+			if err == nil && e.owed[scope] == before[scope] || errors.Is(err, redis.ErrClosed) {
+				delete(e.owed, scope)
+			}
+		}
+		if settled = len(e.owed) == 0; settled {
+			e.owed = nil
+		}
 		e.mu.Unlock()
-		scopes, ends := slices.Collect(maps.Keys(owed)), []redis.Cmder(nil)
-		err := e.bounded(func(ctx context.Context) (err error) {
-			ends, err = e.Redis.Pipelined(ctx, func(pipe redis.Pipeliner) error {
-				for _, scope := range scopes {
-					pipe.Del(ctx, e.key(scope))
-				}
-				return nil
-			})
-			return err
-		})
-		if errors.Is(err, redis.ErrClosed) || e.strike(owed, scopes, ends) {
-			return
-		}
 	}
-}
-
-// strike forgets the scopes that were ended and not written to since, and reports whether that was all.
-func (e *Editions) strike(owed map[string]int, scopes []string, ends []redis.Cmder) bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	for i, end := range ends {
-		if scope := scopes[i]; end.Err() == nil && e.owed[scope] == owed[scope] {
-			delete(e.owed, scope)
-		}
-	}
-	if len(e.owed) == 0 {
-		e.owed = nil
-	}
-	return e.owed == nil
 }
