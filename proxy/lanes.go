@@ -3,6 +3,7 @@ package proxy
 import (
 	"net/http"
 	"sync/atomic"
+	"time"
 
 	"harvest-proxy/internal/harvest"
 )
@@ -22,6 +23,34 @@ type lane struct {
 
 	transport http.RoundTripper
 	taken     atomic.Int64
+	// door has a value for each request that is looking for a connection. It is nil for a transport that is not the lane's own.
+	door chan struct{}
+}
+
+const (
+	// net/http opens a connection for each request that finds none free, though over HTTP/2 one
+	// would carry hundreds. To save a burst those handshakes, only doorWidth requests look at a time.
+	doorWidth = 16
+	// doorWait bounds the wait for that, since a connection can take long to fail.
+	doorWait = time.Second
+)
+
+// awaitDoor reports whether the request has got a place at the door, which it must then give back.
+func (l *lane) awaitDoor() bool {
+	select {
+	case l.door <- struct{}{}:
+		return true
+	default:
+		if l.door == nil {
+			return false
+		}
+	}
+	select {
+	case l.door <- struct{}{}:
+		return true
+	case <-time.After(doorWait):
+		return false
+	}
 }
 
 // lanes are in order of preference.
@@ -38,6 +67,7 @@ func newLanes(transport http.RoundTripper) lanes {
 	}
 	for _, l := range all {
 		if l.transport = transport; transport == nil {
+			l.door = make(chan struct{}, doorWidth)
 			own := harvest.NewTransport()
 			own.HTTP2.MaxReceiveBufferPerStream, l.transport = l.window, own
 		}

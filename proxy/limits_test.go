@@ -3,7 +3,9 @@ package proxy
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
+	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -90,5 +92,24 @@ func TestFullProxyRefusesRequestsAndStreamsBodiesUntilThereIsRoom(t *testing.T) 
 		for range 3 {
 			testrig.Eventually(t, "there is room again", func() bool { return r.post("/u/a/x", strings.NewReader(body)).status == 200 })
 		}
+	}
+}
+
+func TestBurstOpensOnlyAFewConnectionsAtATime(t *testing.T) {
+	// It never finishes a handshake.
+	silent := testrig.Must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
+	defer func() { _ = silent.Close() }()
+	_ = silent.SetDeadline(time.Now().Add(time.Minute))
+	r := newRig(t, nil, func(cfg *Config) { cfg.Upstream = &url.URL{Scheme: "https", Host: silent.Addr().String()} })
+	began := time.Now()
+	for range doorWidth + 1 {
+		r.open("GET /u/a/v2/x")
+	}
+	for range doorWidth + 1 {
+		conn := testrig.Must(silent.Accept())
+		defer func() { _ = conn.Close() }()
+	}
+	if took := time.Since(began); took < doorWait {
+		t.Errorf("the last connection was opened after only %v", took)
 	}
 }

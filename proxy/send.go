@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -33,6 +34,7 @@ type attempt struct {
 	watchdog *time.Timer
 	lane     *lane
 	guard    once.Guard
+	atDoor   atomic.Bool
 }
 
 // A sender makes one request to Harvest.
@@ -63,7 +65,10 @@ func (s *sender) send(r *request, address *url.URL, header http.Header, p *progr
 	a.attach(out, r.body, p.queued > 0)
 
 	began := time.Now()
+	a.atDoor.Store(a.lane.awaitDoor())
+	a.guard.OnConnect = a.leaveDoor
 	res, err := a.lane.transport.RoundTrip(out)
+	a.leaveDoor()
 	a.watchdog.Stop()
 	took := time.Since(began)
 	p.atHarvest += took
@@ -84,6 +89,12 @@ func (s *sender) send(r *request, address *url.URL, header http.Header, p *progr
 	}
 	res.Body = &download{attempt: a, body: res.Body}
 	return newAnswer(r, res, a.lane.spaces), nil
+}
+
+func (a *attempt) leaveDoor() {
+	if a.atDoor.Swap(false) {
+		<-a.lane.door
+	}
 }
 
 // end is called once, when nothing more is to be read from Harvest.

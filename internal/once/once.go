@@ -22,6 +22,9 @@ var ErrBroken = errors.New("the connection broke, or the stream was reset, befor
 
 // A Guard watches one request.
 type Guard struct {
+	// OnConnect, if set, is called when the request first has a connection.
+	OnConnect func()
+
 	trace           httptrace.ClientTrace
 	connected, sent atomic.Bool
 }
@@ -30,7 +33,10 @@ type Guard struct {
 func (g *Guard) Watch(ctx context.Context, cancel context.CancelCauseFunc) context.Context {
 	g.trace.WroteHeaders = func() { g.sent.Store(true) }
 	g.trace.GotConn = func(info httptrace.GotConnInfo) {
-		if g.connected.Store(true); !g.sent.Load() {
+		if !g.connected.Swap(true) && g.OnConnect != nil {
+			g.OnConnect()
+		}
+		if !g.sent.Load() {
 			return
 		}
 		// Over HTTP/1.1 the cancel comes too late, and the connection is this request's alone.
