@@ -53,7 +53,8 @@ func (g *gate) shut(kind fleet.Kind) error {
 }
 
 // enter returns once the breaker has admitted c. Whoever it admits must leave.
-func (g *gate) enter(ctx context.Context, c *fleet.Call) error {
+// With yield, c does not wait for other calls to end.
+func (g *gate) enter(ctx context.Context, c *fleet.Call, yield bool) error {
 	if err := g.shut(c.Kind); err != nil {
 		return err
 	}
@@ -78,6 +79,8 @@ func (g *gate) enter(ctx context.Context, c *fleet.Call) error {
 			g.probe()
 		}
 		switch left := giveUp - g.sched.Uptime(); {
+		case yield && wait == fleet.Busy && why == "":
+			return errBusy
 		case wait <= min(left, shortStop):
 		case why != "":
 			return stopped(why, wait)

@@ -129,7 +129,8 @@ func (p *protocol) attempt(f *flight, cur *records.Stored) (_ *grant.Record, don
 	}
 
 	// The breaker is asked after the record was read, so it knows of any loss of writes that the record shows.
-	err = p.gate.enter(p.Open, &call)
+	// If the token has run out, a caller on another pod may be waiting for the lease, and would be admitted.
+	err = p.gate.enter(p.Open, &call, call.Kind == fleet.Idle && !cur.Usable(p.Records.Now()))
 	if err == nil && p.draining.Load() {
 		err = records.ErrClosed
 	}

@@ -168,7 +168,7 @@ func persist[T any](s *sender, try func() (T, error)) (T, error) {
 // probe asks the token endpoint about a made-up token, if the breaker wants a probe.
 func (s *sender) probe() {
 	call := fleet.Call{ID: s.Sched.NewID(), Kind: fleet.Probe}
-	if s.gate.enter(s.Open, &call) != nil {
+	if s.gate.enter(s.Open, &call, false) != nil {
 		s.withdraw(call)
 		return
 	}
