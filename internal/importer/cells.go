@@ -25,10 +25,7 @@ var (
 )
 
 // cells is one row's text.
-type cells struct {
-	user string
-	set  fields.Set
-}
+type cells struct{ set fields.Set }
 
 // unwrap takes off what an export puts around a cell to keep a spreadsheet from reading it as a number.
 func unwrap(text string) string {
@@ -57,7 +54,7 @@ func damage(field fields.Field, text string) string {
 
 // row returns the row that the cells stand for, or all that is wrong with them.
 func (c cells) row(now time.Time, check func(tokenstore.Grant) error) (_ Row, refreshToken string, faults []error) {
-	c.set.Text[fields.User] = c.user
+	user := c.set.Text[fields.User]
 	for field := range fields.Count {
 		if cause := damage(field, c.set.Text[field]); cause != "" {
 			faults = append(faults, errors.New(field.String()+" "+cause))
@@ -78,5 +75,5 @@ func (c cells) row(now time.Time, check func(tokenstore.Grant) error) (_ Row, re
 		faults = append(faults, err)
 	}
 	// A copy, or each name would keep its whole line in memory.
-	return Row{User: strings.Clone(c.user), Grant: grant}, v.Refresh, faults
+	return Row{User: strings.Clone(user), Grant: grant}, v.Refresh, faults
 }

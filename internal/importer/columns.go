@@ -72,7 +72,7 @@ func (c columns) repeated() (twice []fields.Field) {
 func (c columns) cells(pairs []fields.Pair) (row cells, faults []error) {
 	for i, p := range pairs {
 		if p.Text = unwrap(p.Text); i == c.user {
-			row.user = p.Text
+			row.set.Text[fields.User] = p.Text
 		} else if err := row.set.Add(p, c.meanings[i]); err != nil {
 			faults = append(faults, err)
 		}

@@ -72,7 +72,7 @@ func load(given variables, files files) (*Settings, error) {
 		bad.require(false, field.Tag.Get("env"), "must be "+field.Tag.Get("want"))
 	}
 	s.check(bad)
-	s.readLogin(files, bad)
+	s.readLogin(bad)
 	if len(bad) > 0 {
 		return nil, bad
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // readLogin fills in how to log in to Redis.
-func (s *Settings) readLogin(files files, bad InvalidError) {
+func (s *Settings) readLogin(bad InvalidError) {
 	o := s.redisOptions(bad)
 	if o == nil {
 		return
@@ -19,17 +19,17 @@ func (s *Settings) readLogin(files files, bad InvalidError) {
 	if given := s.RedisPassword; !given.Empty() {
 		// A newline at its end is usually a slip, but Redis may have been given the same slip.
 		s.login.passwords = distinct(given, secret.New(tidy(given.Reveal())))
-		if file, ok := files["REDIS_PASSWORD_FILE"]; ok {
+		if file, ok := s.files["REDIS_PASSWORD_FILE"]; ok {
 			s.login.passwords = distinct(append(s.login.passwords, file)...)
 		}
 	}
-	for name := range files {
+	for name := range s.files {
 		bad.require(o.tls != nil || !slices.Contains(tlsFiles, name), name, "needs a REDIS_URL that starts with rediss://")
 	}
 	if o.tls == nil {
 		return
 	}
-	pem := func(name string) []byte { return text.Decode([]byte(files[name].Reveal())) }
+	pem := func(name string) []byte { return text.Decode([]byte(s.files[name].Reveal())) }
 	if s.RedisCAFile != "" {
 		o.tls.RootCAs = x509.NewCertPool()
 		bad.require(o.tls.RootCAs.AppendCertsFromPEM(pem("REDIS_CA_FILE")), "REDIS_CA_FILE", "must name a file of PEM certificates")

@@ -74,27 +74,34 @@ func TestPodsAndUsersShareTheirAccountsLimit(t *testing.T) {
 	}
 }
 
-func TestQueueIsInOrderOfArrivalAcrossPods(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "PROXY_RATE_LIMIT=1/500ms")
-	f.plant("alice", fresh)
+// orderAtHarvest queues a request for each letter, from the pod that from picks, and returns the order in which Harvest gets them.
+func (f *fleet) orderAtHarvest(letters string, from func(i int) *pod) string {
+	f.t.Helper()
 	var order testrig.Buffer
 	f.harvest.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		fmt.Fprint(&order, r.URL.RawQuery)
 		next.ServeHTTP(w, r)
 	})
-	pods, pause := f.pods(3), "harvest:rate:{account:"+account+"}:all:pause"
+	const pause = "harvest:rate:{account:" + account + "}:all:pause"
 	f.redis.Do("SET", pause, "", "EX", "15")
 	var answers []func() answer
-	for i := range 6 {
-		answers = append(answers, later(func() answer { return pods[i%3].get(fmt.Sprint("/u/alice/v2/users/me?", i)) }))
+	for i, letter := range letters {
+		answers = append(answers, later(func() answer { return from(i).get("/u/alice/v2/users/me?" + string(letter)) }))
 		f.awaitQueue(int64(i + 1))
 	}
 	f.redis.Do("DEL", pause)
 	for _, answer := range answers {
 		answer().is("alice")
 	}
-	if order.String() != "012345" {
-		t.Errorf("they reached Harvest as %s", &order)
+	return order.String()
+}
+
+func TestQueueIsInOrderOfArrivalAcrossPods(t *testing.T) {
+	f := newFleet(t, standin.Options{}, realRedis, "PROXY_RATE_LIMIT=1/500ms")
+	f.plant("alice", fresh)
+	pods := f.pods(3)
+	if order := f.orderAtHarvest("012345", func(i int) *pod { return pods[i%3] }); order != "012345" {
+		t.Errorf("they reached Harvest as %s", order)
 	}
 }
 

@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 	"testing"
@@ -41,25 +40,9 @@ func (f *fleet) awaitUsage(want string) {
 func TestCallersTakeTurnsAcrossPods(t *testing.T) {
 	f := newFleet(t, standin.Options{}, realRedis, "PROXY_RATE_LIMIT=1/500ms")
 	f.plant("alice", fresh)
-	var order testrig.Buffer
-	f.harvest.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		fmt.Fprint(&order, r.URL.RawQuery)
-		next.ServeHTTP(w, r)
-	})
-	job, web, pause := f.pod("PROXY_CALLER=job"), f.pod("PROXY_CALLER=web"), "harvest:rate:{account:"+account+"}:all:pause"
-	f.redis.Do("SET", pause, "", "EX", "15")
-	var answers []func() answer
-	for i, name := range "abcdXY" {
-		from := []*pod{job, web}[i/4]
-		answers = append(answers, later(func() answer { return from.get("/u/alice/v2/users/me?" + string(name)) }))
-		f.awaitQueue(int64(i + 1))
-	}
-	f.redis.Do("DEL", pause)
-	for _, answer := range answers {
-		answer().is("alice")
-	}
-	if order.String() != "aXbYcd" {
-		t.Errorf("they reached Harvest as %s", &order)
+	pods := []*pod{f.pod("PROXY_CALLER=job"), f.pod("PROXY_CALLER=web")}
+	if order := f.orderAtHarvest("abcdXY", func(i int) *pod { return pods[i/4] }); order != "aXbYcd" {
+		t.Errorf("they reached Harvest as %s", order)
 	}
 }
 

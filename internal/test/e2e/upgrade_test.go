@@ -39,12 +39,12 @@ func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
 	}
 }
 
-func TestPodsOfEachReleaseKeepToOneLimitWithNewOnes(t *testing.T) {
+func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 	t.Parallel()
 	for _, commit := range testrig.Releases {
 		dir := testrig.Checkout(t, commit)
 		runIn(t, dir, "go", "build", "./cmd/harvest-proxy")
-		t.Run(commit, func(t *testing.T) {
+		t.Run(commit+" one limit", func(t *testing.T) {
 			f := tightFleet(t, standin.Options{})
 			f.plant("alice", fresh)
 			released := exec.Command(filepath.Join(dir, "harvest-proxy"))
@@ -53,14 +53,6 @@ func TestPodsOfEachReleaseKeepToOneLimitWithNewOnes(t *testing.T) {
 			burst(pods, 18, func(p *pod) { p.me("alice").is("alice") })
 			f.wantThrottled(0)
 		})
-	}
-}
-
-func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
-	t.Parallel()
-	for _, commit := range testrig.Releases {
-		dir := testrig.Checkout(t, commit)
-		runIn(t, dir, "go", "build", "./cmd/harvest-proxy")
 		for _, sealed := range []bool{false, true} {
 			t.Run(fmt.Sprint(commit, " sealed=", sealed), func(t *testing.T) {
 				f := newFleet(t, shortLived, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
