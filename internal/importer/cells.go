@@ -21,7 +21,7 @@ var (
 	// smallNumber would be a time before 2001.
 	smallNumber = regexp.MustCompile(`^[1-9](\d{0,6}|\d{8}|\d{11})(\.\d+)?$`)
 	// spreadsheetError is what a cell shows in place of its value.
-	spreadsheetError = regexp.MustCompile(`^#([A-Z/0]+[!?]|N/A)$`)
+	spreadsheetError = regexp.MustCompile(`^(#[A-Z/0]+[!?]|#?N/A)$`)
 )
 
 // cells is one row's text.

@@ -81,7 +81,7 @@ func TestEveryProblemIsReportedWithItsLineAndNoToken(t *testing.T) {
 		"user,token\na,SECRET":                                                  {"1 no column is called access_token or refresh_token; the columns are user, token"},
 		`{"who":"a","access_token":"SECRET"}`:                                   {"1 no column names the user; the columns are who, access_token"},
 		"user,access_token,refresh tokn\na,x,SECRET\nb,x,SECRET2":               {"2 refresh tokn looks like a token"},
-		"user,refresh_token\na,SECRET\nb,SECRET\n#REF!,r":                       {"3 this refresh token is also on line 2", "4 user must be"},
+		"user,refresh_token\na,SECRET\nb,SECRET\n#REF!,r\nN/A,s":                {"3 this refresh token is also on line 2", "4 user must be", "5 user must be"},
 		"alice,SECRET\n":       {"1 no header"},
 		"user,access_token\n":  {"1 the file holds no"},
 		"[]":                   {"1 the file holds no"},
