@@ -97,5 +97,8 @@ func (h *handler) serve(w http.ResponseWriter, in *http.Request, rec *record) er
 		return err
 	}
 	defer a.close()
+	if r.audited() {
+		rec.receipt = receiptOf(a)
+	}
 	return relay(w, a, rec.answering)
 }

@@ -55,6 +55,8 @@ type record struct {
 
 	status  int
 	problem *problem.Error // nil if the answer was Harvest's
+	// receipt is set if a write has got Harvest's answer.
+	receipt receipt
 	// finished stays false if the answer broke off on its way.
 	finished bool
 }
@@ -115,7 +117,6 @@ func (rec *record) fail(err error) {
 
 // end writes the record.
 func (rec *record) end() {
-	took := time.Since(rec.began)
 	if !rec.finished && rec.request.ctx.Err() != nil {
 		rec.status = statusHungUp
 	}
@@ -125,26 +126,24 @@ func (rec *record) end() {
 	}
 	requests.Inc()
 	rec.metrics.InFlight.Dec()
-	rec.metrics.RequestDuration.Observe(took.Seconds())
+	rec.metrics.RequestDuration.Observe(time.Since(rec.began).Seconds())
 	rec.account()
 
+	audited := rec.request.audited()
+	if audited {
+		rec.audit()
+	}
 	brokeOff := !rec.finished && rec.status != statusHungUp
 	level, message := slog.LevelDebug, "request"
 	if rec.problem != nil || brokeOff || rec.status >= http.StatusInternalServerError || rec.status == http.StatusUnauthorized {
 		level, message = slog.LevelWarn, "request failed"
+	} else if audited {
+		return
 	}
 	if !rec.log.Enabled(rec.request.ctx, level) {
 		return
 	}
-	// The query is left out: it is where callers put credentials and people's data.
-	short := func(text string) string { return text[:min(len(text), 200)] }
-	attrs := []slog.Attr{
-		slog.String("user", rec.request.user), slog.String("method", short(rec.request.method)), slog.String("path", short(rec.request.path)),
-		slog.Int("status", rec.status), slog.Float64("seconds", took.Seconds()),
-	}
-	if caller := rec.request.caller; caller != nil {
-		attrs = append(attrs, slog.String("caller", caller.name))
-	}
+	attrs := rec.about(rec.status)
 	if brokeOff {
 		attrs = append(attrs, slog.String("cause", "the answer broke off"))
 	}
@@ -153,6 +152,23 @@ func (rec *record) end() {
 	}
 	rec.log.LogAttrs(rec.request.ctx, level, message, attrs...)
 }
+
+// about returns what each log line says of the request. The query is left out:
+// it is where callers put credentials and people's data.
+func (rec *record) about(status int) []slog.Attr {
+	r := &rec.request
+	attrs := []slog.Attr{
+		slog.String("user", r.user), slog.String("method", short(r.method)), slog.String("path", short(r.path)),
+		slog.Int("status", status), slog.Float64("seconds", time.Since(rec.began).Seconds()),
+	}
+	if r.caller != nil {
+		attrs = append(attrs, slog.String("caller", r.caller.name))
+	}
+	return attrs
+}
+
+// short bounds text from outside for the log.
+func short(text string) string { return text[:min(len(text), 200)] }
 
 // account charges the caller with what the request has taken of the rate limit.
 func (rec *record) account() {

@@ -18,6 +18,9 @@ const (
 	AccountHeader = "Harvest-Account-Id"
 )
 
+// RequestIDHeader is where Harvest gives its own name for a call.
+const RequestIDHeader = "X-Request-Id"
+
 // A Dialect is everything that differs between Harvest's API versions.
 type Dialect struct {
 	Name string

@@ -5,6 +5,7 @@ package standin
 
 import (
 	"cmp"
+	"crypto/rand"
 	"encoding/json"
 	"net/http"
 	"net/http/httptest"
@@ -176,6 +177,7 @@ func (h *Harvest) intercepted(slot *Interceptor, calls *int, next http.Handler) 
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var intercept Interceptor
 		h.locked(func() { intercept, *calls = *slot, *calls+1 })
+		w.Header().Set("X-Request-Id", rand.Text())
 		if intercept == nil {
 			next.ServeHTTP(w, r)
 		} else {
