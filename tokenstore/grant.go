@@ -29,6 +29,17 @@ func NewGrant(token *oauth2.Token, accountID string) (Grant, error) {
 // AccountID returns the grant's account, or "".
 func (g Grant) AccountID() string { return g.tokens.Account }
 
+// A Login says whose a grant is at Harvest. Any of its fields may be empty.
+type Login struct{ Name, Email, Company string }
+
+func (l Login) stored() grant.Login { return grant.NewLogin(l.Name, l.Email, l.Company) }
+
+// WithLogin returns g with its login, which is then stored and sealed with it.
+func (g Grant) WithLogin(login Login) Grant {
+	g.tokens.Login = login.stored()
+	return g
+}
+
 // Put stores g as user's grant, in place of whatever was there. If g's tokens
 // have since been refreshed, Put succeeds and keeps the later ones.
 func (s *Store) Put(ctx context.Context, user string, g Grant) (Status, error) {

@@ -35,6 +35,10 @@ type Status struct {
 	AccountID   *string    `json:"account_id"`
 	LastRefresh *time.Time `json:"last_refresh"`
 	LastError   *string    `json:"last_error"`
+	// Name, Email and Company are those of the grant's Login.
+	Name    *string `json:"name"`
+	Email   *string `json:"email"`
+	Company *string `json:"company"`
 }
 
 func (s *Store) status(user string, r *grant.Record) Status {
@@ -43,6 +47,7 @@ func (s *Store) status(user string, r *grant.Record) Status {
 		User: user, State: State(r.State(s.parts.Records.Now())),
 		ExpiresAt: unlessZero(toTheSecond(r.ExpiresAt)), AccountID: unlessZero(r.Account),
 		LastRefresh: unlessZero(toTheSecond(r.RefreshedAt)), LastError: unlessZero(r.LastError),
+		Name: unlessZero(r.Login.Name), Email: unlessZero(r.Login.Email), Company: unlessZero(r.Login.Company),
 	}
 }
 

@@ -50,6 +50,9 @@ type Config struct {
 	// rejected token as an *oauth2.RetrieveError. If nil, none are looked up,
 	// and a revoked token that has no refresh token is not marked.
 	Accounts func(ctx context.Context, accessToken string) ([]string, error)
+	// Identify says whose an access token is. account is the grant's, and may be empty.
+	// It is called after the refresh of a grant whose login is not known. If nil, none is looked up.
+	Identify func(ctx context.Context, accessToken, account string) (Login, error)
 
 	// RefreshAhead is how long before its expiry a token is refreshed, though
 	// never before half its life has passed.
@@ -101,6 +104,12 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if refresh := cfg.Refresh; refresh != nil {
 		wiring.Refresh = func(ctx context.Context, token secret.Value) grant.Reply {
 			return replyOf(refresh(ctx, token.Reveal()))
+		}
+	}
+	if identify := cfg.Identify; identify != nil {
+		wiring.Identify = func(ctx context.Context, token secret.Value, account string) (grant.Login, error) {
+			login, err := identify(ctx, token.Reveal(), account)
+			return login.stored(), err
 		}
 	}
 	adjust(&wiring)

@@ -44,7 +44,7 @@ func (s *Store) Account(ctx context.Context, user string) (string, error) {
 
 // Refresh refreshes user's grant now, even if it is not due, is cooling down or is marked.
 func (s *Store) Refresh(ctx context.Context, user string) (Status, error) {
-	r, err := s.parts.Cache.Refresh(ctx, user)
+	r, err := s.parts.Refresh(ctx, user)
 	if err != nil {
 		return Status{}, err
 	}

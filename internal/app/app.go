@@ -20,6 +20,7 @@ import (
 	"harvest-proxy/internal/connect"
 	"harvest-proxy/internal/doctor"
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/pacing"
 	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/usage"
@@ -49,6 +50,7 @@ type App struct {
 	metrics *metrics.Metrics
 	redis   redis.UniversalClient
 	harvest *harvest.Client
+	pacer   *pacing.Pacer
 }
 
 // New wires an App that logs to logs. It makes no network call.
@@ -85,6 +87,7 @@ func New(s *settings.Settings, logs io.Writer) (*App, error) {
 		},
 	}
 	a.avoidLoop()
+	a.pacer = a.newPacer(s.RateLimit)
 	var err error
 	a.Store, err = tokenstore.New(a.storeConfig())
 	return a, err
@@ -94,7 +97,7 @@ func (a *App) storeConfig() tokenstore.Config {
 	s := a.Settings
 	cfg := tokenstore.Config{
 		Redis: a.redis, KeyPrefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas), Keys: s.Keys(),
-		Accounts: a.harvest.AccountIDs, RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
+		Accounts: a.harvest.AccountIDs, Identify: a.loginLookup().identify, RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
 		Metrics: a.metrics, Log: a.Log,
 	}
 	if !s.ClientSecret.Empty() {

@@ -8,7 +8,6 @@ import (
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/connect"
 	"harvest-proxy/internal/editions"
-	"harvest-proxy/internal/pacing"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/usage"
@@ -17,12 +16,8 @@ import (
 
 func (a *App) proxyHandler(meter *usage.Meter) (http.Handler, error) {
 	s := a.Settings
-	pacer := pacing.New(pacing.Config{
-		Redis: a.redis, KeyPrefix: s.KeyPrefix, All: s.RateLimit, Reports: s.ReportsRateLimit, MaxWait: s.MaxWait,
-		Metrics: a.metrics, Log: a.Log,
-	})
 	return proxy.New(proxy.Config{
-		Pacer:           pacer,
+		Pacer:           a.pacer,
 		Caller:          s.Caller,
 		CountUse:        meter.Count,
 		Reuse:           s.Reuse,

@@ -46,7 +46,7 @@ func showCommand(env environment) *cobra.Command {
 	return aboutOneGrant(env, &cobra.Command{
 		Use:        "show USER",
 		SuggestFor: []string{"get", "status"},
-		Short:      "Show a grant's state, expiry, account, last refresh and last error",
+		Short:      "Show a grant's state, expiry, account, last refresh, last error and Harvest login",
 	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
 		return g.Store.Status(cmd.Context(), user)
 	})

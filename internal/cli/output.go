@@ -5,8 +5,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -21,7 +23,8 @@ func printJSON[T any](w io.Writer, value T) error { return json.NewEncoder(w).En
 
 func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
 
-var statusColumns = []string{"USER", "STATE", "EXPIRES", "ACCOUNT", "LAST REFRESH", "LAST ERROR"}
+// Scripts may count on the places of the columns, so new ones go at the end.
+var statusColumns = []string{"USER", "STATE", "EXPIRES", "ACCOUNT", "LAST REFRESH", "LAST ERROR", "NAME", "EMAIL", "COMPANY"}
 
 func statusCells(s tokenstore.Status) []string {
 	text := func(s *string) string {
@@ -36,12 +39,18 @@ func statusCells(s tokenstore.Status) []string {
 		}
 		return t.Format(time.RFC3339)
 	}
-	return []string{s.User, string(s.State), moment(s.ExpiresAt), text(s.AccountID), moment(s.LastRefresh), text(s.LastError)}
+	return []string{
+		s.User, string(s.State), moment(s.ExpiresAt), text(s.AccountID), moment(s.LastRefresh), text(s.LastError),
+		text(s.Name), text(s.Email), text(s.Company),
+	}
 }
 
 func printStatus(w io.Writer, s tokenstore.Status) error {
-	table := newTable(w)
-	for i, cell := range statusCells(s) {
+	table, cells := newTable(w), statusCells(s)
+	if s.Name == nil && s.Email == nil {
+		cells = cells[:slices.Index(statusColumns, "NAME")]
+	}
+	for i, cell := range cells {
 		fmt.Fprintf(table, "%s\t%s\n", statusColumns[i], cell)
 	}
 	return table.Flush()
@@ -68,7 +77,7 @@ func (l *tableLister) print(page []tokenstore.Status, _ bool) error {
 	}
 	for _, row := range rows {
 		for i, cell := range row {
-			l.widths[i] = max(l.widths[i], len(cell))
+			l.widths[i] = max(l.widths[i], utf8.RuneCountInString(cell))
 		}
 	}
 	var out bytes.Buffer

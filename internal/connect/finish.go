@@ -62,7 +62,7 @@ func (h *handler) finish(w http.ResponseWriter, r *http.Request, c connection) e
 	if len(accounts) == 1 {
 		account = accounts[0]
 	}
-	if err := h.store(ctx, c, account.ID); err != nil {
+	if err := h.store(ctx, c, account.ID, tokenstore.Login{Name: who.Name, Email: who.Email, Company: who.Company(account.ID)}); err != nil {
 		return err
 	}
 	h.setCookie(w, c.cookieName(), "", 0)
@@ -131,14 +131,14 @@ func (h *handler) askPerson(w http.ResponseWriter, r *http.Request, c connection
 }
 
 // store saves the grant and uses up the link, and rides out a blip in Redis.
-func (h *handler) store(ctx context.Context, c connection, accountID string) error {
+func (h *handler) store(ctx context.Context, c connection, accountID string, login tokenstore.Login) error {
 	grant, err := tokenstore.NewGrant(c.Token, accountID)
 	if err != nil {
 		return fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	for giveUp := time.Now().Add(10 * time.Second); ; time.Sleep(250 * time.Millisecond) {
 		if err = h.links.reserve(ctx, c.visit); err == nil {
-			_, err = h.grants.Put(ctx, c.User, grant)
+			_, err = h.grants.Put(ctx, c.User, grant.WithLogin(login))
 		}
 		if !problem.Is(err, problem.StoreUnavailable) || time.Now().After(giveUp) {
 			break

@@ -26,6 +26,19 @@ type Identity struct {
 // An Account is a company at Harvest.
 type Account struct{ ID, Name string }
 
+// Company returns the name of the account with this id. With no id, that is the only account, if there is one.
+func (who Identity) Company(id string) string {
+	for _, account := range who.Accounts {
+		if strings.EqualFold(account.ID, id) || id == "" && len(who.Accounts) == 1 {
+			return account.Name
+		}
+	}
+	return ""
+}
+
+// IdentifyIsLimited reports whether Identify asks the API, and so counts against its rate limit.
+func (c *Client) IdentifyIsLimited() bool { return !c.Dialect.NeedsAccount() }
+
 // Identify asks Harvest whose token this is. A 401 is an *oauth2.RetrieveError
 // with the code "invalid_token".
 func (c *Client) Identify(ctx context.Context, accessToken string) (Identity, error) {

@@ -16,6 +16,7 @@ import (
 	"harvest-proxy/internal/store/cache"
 	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/logins"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
@@ -38,6 +39,7 @@ type Config struct {
 	Codec                  records.Codec
 	Refresh                func(ctx context.Context, refreshToken secret.Value) grant.Reply
 	Accounts               cache.AccountLister
+	Identify               logins.Lookup
 	RefreshAhead, CacheTTL time.Duration
 	CacheSize, RoundSize   int
 	Metrics                *metrics.Metrics
@@ -52,6 +54,7 @@ type Parts struct {
 	Refresher *refresh.Refresher
 	Tools     upkeep.Tools
 
+	logins    *logins.Finder
 	db        DB
 	board     *fleet.Board
 	roundSize int
@@ -75,8 +78,9 @@ func New(cfg Config) (*Parts, error) {
 	alive, abandon := context.WithCancel(context.Background())
 	open, shut := context.WithCancel(alive)
 	p.alive, p.shut, p.abandon, p.roundSize = alive, shut, abandon, cfg.RoundSize
+	p.logins = &logins.Finder{Records: p.Records, Lookup: cfg.Identify, Observe: p.Held.Observe, Open: open}
 	refreshing := refresh.Config{
-		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh,
+		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh, Refreshed: p.logins.Queue,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
 	}
 	if cfg.Accounts != nil {
@@ -95,6 +99,15 @@ func New(cfg Config) (*Parts, error) {
 // Put stores tokens as user's grant, and holds the result.
 func (p *Parts) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
 	return p.Held.Change(ctx, user, func() (*grant.Record, error) { return p.Records.Put(ctx, user, tokens) })
+}
+
+// Refresh refreshes user's grant for an operator, who also waits to see whose it is.
+func (p *Parts) Refresh(ctx context.Context, user string) (*grant.Record, error) {
+	r, err := p.Cache.Refresh(ctx, user)
+	if err != nil {
+		return nil, err
+	}
+	return p.logins.Find(ctx, user, r), nil
 }
 
 // Delete removes user's grant, holds the deletion, and reports whether there was a grant.

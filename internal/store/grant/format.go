@@ -29,6 +29,7 @@ type notes struct {
 	// application that edits new tokens into a record thus voids the old notes.
 	For      string    `json:"for"`
 	IssuedAt time.Time `json:"issued_at,omitzero"`
+	Login    Login     `json:"login,omitzero"`
 	Bookkeeping
 }
 
@@ -81,7 +82,7 @@ func (c Codec) Encode(user string, r *Record) (Raw, error) {
 	doc := document{
 		Version:     formatVersion,
 		plainFields: plainFields{AccessToken: r.Access.Reveal(), RefreshToken: r.Refresh.Reveal(), AccountID: scalar(r.Account)},
-		Proxy:       &notes{For: r.fingerprint(), IssuedAt: r.IssuedAt, Bookkeeping: r.Bookkeeping},
+		Proxy:       &notes{For: r.fingerprint(), IssuedAt: r.IssuedAt, Login: r.Login, Bookkeeping: r.Bookkeeping},
 	}
 	if !r.ExpiresAt.IsZero() {
 		doc.ExpiresAt = scalar(r.ExpiresAt.UTC().Format(time.RFC3339Nano))
@@ -129,7 +130,7 @@ func (c Codec) open(user string, value secret.Value, now time.Time) (r Record, f
 	form.Exposed = key == unsealed && keys.seals()
 	form.OtherKey = key > 0 || form.Exposed
 	if r.Tokens, err = doc.tokens(); err == nil && doc.Proxy != nil && doc.Proxy.For == r.fingerprint() {
-		r.IssuedAt, r.Bookkeeping = doc.Proxy.IssuedAt, doc.Proxy.Bookkeeping
+		r.IssuedAt, r.Login, r.Bookkeeping = doc.Proxy.IssuedAt, doc.Proxy.Login, doc.Proxy.Bookkeeping
 		return r, form, nil
 	}
 	if r.Tokens, err = Parse(data, now); !r.IssuedAt.IsZero() && !r.Refresh.Empty() {

@@ -41,15 +41,20 @@ func (r Record) Over(earlier *Record) Record {
 	if sameAuthorization && earlier.Account != "" && (r.Account == "" || earlier.History.GivenAt.After(r.History.GivenAt)) {
 		r.Account = earlier.Account
 	}
+	if sameAuthorization && earlier.Login.Known() && !r.Login.Known() {
+		r.Login = earlier.Login
+	}
 	r.History.GivenAt = latest(r.History.GivenAt, earlier.History.GivenAt)
 	return r
 }
 
 // Given returns the state after t is stored in r's place, under id if t is a new
 // authorization. If t has since been refreshed, r's own tokens are kept.
+// t's login is left for LearnLogin.
 func (r Record) Given(t Tokens, id string, now time.Time) (_ Record, kept bool) {
 	given := Record{Tokens: t, Bookkeeping: Bookkeeping{ID: id}}.withHistory(r.History, true, now)
 	if !given.Outdated {
+		given.Login = r.loginAfter(&given)
 		return given, false
 	}
 	if t.Account != "" && t.Account != r.Account && !r.History.former(t) {

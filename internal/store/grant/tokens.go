@@ -26,6 +26,7 @@ type Tokens struct {
 	// IssuedAt is the access token's beginning, if known.
 	IssuedAt time.Time
 	Account  string
+	Login    Login
 }
 
 // plainFields are the tokens in a record, as the proxy writes them.

@@ -21,6 +21,7 @@ func (rs *Records) Put(ctx context.Context, user string, tokens grant.Tokens) (*
 	if err != nil {
 		return nil, err
 	}
+	rs.noteNewLogin(user, g.replaced, tokens.Login)
 	return cur.Found()
 }
 
@@ -32,6 +33,8 @@ type gift struct {
 	clock     *sched.Clock
 	// taken says whether apply has last put the tokens in.
 	taken bool
+	// replaced is the e-mail address of someone else whose grant that has replaced.
+	replaced string
 }
 
 func (rs *Records) newGift(user string, tokens grant.Tokens, overwrite bool) (*gift, error) {
@@ -60,7 +63,9 @@ func (g *gift) apply(cur *Stored) bool {
 	}
 	var kept bool
 	cur.Record, kept = cur.Given(tokens, g.id, g.clock.Now())
-	g.taken = !kept
+	if g.taken, g.replaced = !kept, ""; g.taken {
+		g.replaced = cur.LearnLogin(tokens.Login)
+	}
 	return true
 }
 

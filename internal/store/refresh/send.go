@@ -48,7 +48,11 @@ func (s *sender) send(f *flight, call fleet.Call, base grant.Record) (*grant.Rec
 		defer s.marks.cleared(&base)
 	}
 	if !next.Same(base.Tokens) {
-		return s.saveUntilDone(f, &next, func() { s.report(call, reply) })
+		r, err := s.saveUntilDone(f, &next, func() { s.report(call, reply) })
+		if err == nil && f.demand.Trigger != Manual {
+			s.Refreshed(f.user, r)
+		}
+		return r, err
 	}
 	f.sent.Store(false)
 	s.report(call, reply)

@@ -1,0 +1,93 @@
+// Package logins finds out whose a grant is, for grants that were stored without that.
+package logins
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
+)
+
+const (
+	// timeout leaves time to wait for a slot, where a lookup needs one.
+	timeout = 30 * time.Second
+	// maxQueued bounds the users who wait for a lookup. Any more get theirs after another refresh.
+	maxQueued = 10_000
+)
+
+// A Lookup asks Harvest whose a token is, and the name of the account, which may be empty.
+type Lookup func(ctx context.Context, accessToken secret.Value, account string) (grant.Login, error)
+
+// A Finder makes one process's lookups. One that fails is left to the grant's next refresh.
+type Finder struct {
+	Records *records.Records
+	// Lookup may be nil, to look nothing up.
+	Lookup Lookup
+	// Observe takes a record that has been written, as cache.Held does.
+	Observe func(user string, r *grant.Record, seen time.Duration)
+	// Open ends when the process begins to close.
+	Open context.Context
+
+	mu sync.Mutex
+	// queue starts with the user who is being looked up.
+	queue []string
+}
+
+func (f *Finder) wants(r *grant.Record) bool {
+	return f.Lookup != nil && !r.Login.Known() && r.Usable(f.Records.Now())
+}
+
+// Queue looks up r's login in the background, unless it is known. The lookups go
+// one at a time, since every grant may need one in the same hour.
+func (f *Finder) Queue(user string, r *grant.Record) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.wants(r) || len(f.queue) == maxQueued {
+		return
+	}
+	if f.queue = append(f.queue, user); len(f.queue) == 1 {
+		f.Records.Sched.Go(func() { f.work(user) })
+	}
+}
+
+func (f *Finder) work(user string) {
+	for ; user != "" && f.Open.Err() == nil; user = f.next() {
+		// The token may have changed during the wait.
+		if cur, err := f.Records.Read(f.Open, user); err == nil {
+			f.Find(f.Open, user, &cur.Record)
+		}
+	}
+}
+
+func (f *Finder) next() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.queue = f.queue[1:]; len(f.queue) == 0 {
+		return ""
+	}
+	return f.queue[0]
+}
+
+// Find looks up r's login now, unless it is known, and returns the record as it then stands.
+func (f *Finder) Find(ctx context.Context, user string, r *grant.Record) *grant.Record {
+	if !f.wants(r) {
+		return r
+	}
+	s := f.Records.Sched
+	ctx, cancel := s.WithTimeout(ctx, timeout)
+	defer cancel()
+	login, err := f.Lookup(ctx, r.Access, r.Account)
+	learned, began := r, s.Uptime()
+	if err == nil {
+		learned, err = f.Records.LearnLogin(ctx, user, r.ID, login)
+	}
+	if err != nil {
+		f.Records.Log.Debug("login not looked up", "user", user, "error", err)
+		return r
+	}
+	f.Observe(user, learned, began)
+	return learned
+}
