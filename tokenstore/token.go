@@ -44,7 +44,17 @@ func (s *Store) Account(ctx context.Context, user string) (string, error) {
 
 // Refresh refreshes user's grant now, even if it is not due, is cooling down or is marked.
 func (s *Store) Refresh(ctx context.Context, user string) (Status, error) {
-	r, err := s.parts.Refresh(ctx, user)
+	return s.refresh(ctx, user, false)
+}
+
+// Retry is Refresh for one grant of many. It lets requests' refreshes go first, and
+// risks no more grants on a failing token endpoint than the sweep would.
+func (s *Store) Retry(ctx context.Context, user string) (Status, error) {
+	return s.refresh(ctx, user, true)
+}
+
+func (s *Store) refresh(ctx context.Context, user string, oneOfMany bool) (Status, error) {
+	r, err := s.parts.Refresh(ctx, user, oneOfMany)
 	if err != nil {
 		return Status{}, err
 	}

@@ -52,7 +52,7 @@ func Handler(g *Grants, report usage.Report, token func() secret.Value) http.Han
 		return usagePage{rows}, err
 	}))
 	mux.Handle("GET /admin/grants", route(func(r *http.Request, _ []byte) (page, error) {
-		grants, next, err := g.Store.List(r.Context(), r.URL.Query().Get("cursor"))
+		grants, next, err := g.List(r.Context(), tokenstore.State(r.URL.Query().Get("state")), r.URL.Query().Get("cursor"))
 		p := page{Grants: append([]tokenstore.Status{}, grants...)}
 		if next != "" {
 			p.NextCursor = &next

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"harvest-proxy/internal/admin"
@@ -27,11 +25,7 @@ it privately. It needs PROXY_PUBLIC_URL, and a running proxy that has the same.`
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), link)
-		}
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), link.URL)
-		return err
+		return printResult(cmd.OutOrStdout(), *asJSON, link, link.URL)
 	})
 	return cmd
 }

@@ -1,7 +1,8 @@
 package cli
 
 import (
-	"fmt"
+	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -34,10 +35,7 @@ func aboutOneGrant(env environment, cmd *cobra.Command, act func(*cobra.Command,
 		if err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), status)
-		}
-		return printStatus(cmd.OutOrStdout(), status)
+		return printStatus(cmd.OutOrStdout(), status, *asJSON)
 	})
 	return cmd
 }
@@ -70,17 +68,6 @@ and optionally expires_at and account_id.`,
 	})
 }
 
-func refreshCommand(env environment) *cobra.Command {
-	return aboutOneGrant(env, &cobra.Command{
-		Use:   "refresh USER",
-		Short: "Refresh a grant now",
-		Long:  "Refresh a grant now, even if it is not due, is cooling down after a failure, or is\nmarked as needing reauthorization. It is safe beside running pods.",
-	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
-		app.SurviveBrokenPipes()
-		return g.Refresh(cmd.Context(), user)
-	})
-}
-
 func deleteCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:        "delete USER",
@@ -94,11 +81,7 @@ for an application to revoke its tokens; the person can, in their Harvest settin
 		if err := a.Grants(via).Delete(cmd.Context(), args[0]); err != nil {
 			return err
 		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), map[string]string{"deleted": args[0]})
-		}
-		_, err := fmt.Fprintln(cmd.OutOrStdout(), "deleted the grant of", args[0])
-		return err
+		return printResult(cmd.OutOrStdout(), *asJSON, map[string]string{"deleted": args[0]}, "deleted the grant of "+args[0])
 	})
 	return cmd
 }
@@ -109,22 +92,26 @@ func listCommand(env environment) *cobra.Command {
 		SuggestFor: []string{"ls"},
 		Short:      "List the grants",
 		Long:       "List the grants, a page at a time. A long list is sorted only within its pages.",
+		Example:    "  harvest-proxy grants list --state needs_reauthorization",
 	}
-	asJSON := jsonFlag(cmd)
+	state, asJSON := stateFlag(cmd, "list only the grants in this `STATE`"), jsonFlag(cmd)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {
 		var out lister = &tableLister{w: cmd.OutOrStdout()}
 		if *asJSON {
 			out = &jsonLister{w: cmd.OutOrStdout()}
 		}
-		for cursor := ""; ; {
-			page, next, err := a.Store.List(cmd.Context(), cursor)
-			if err == nil {
-				err = out.print(page, next == "")
-			}
-			if cursor = next; err != nil || cursor == "" {
-				return err
-			}
-		}
+		return a.Grants(via).EachPage(cmd.Context(), *state, out.print)
 	})
 	return cmd
+}
+
+func stateFlag(cmd *cobra.Command, usage string) *tokenstore.State {
+	var state tokenstore.State
+	cmd.Flags().Func("state", usage+": "+admin.StateNames, func(text string) error {
+		if state = tokenstore.State(text); !slices.Contains(admin.States, state) {
+			return errors.New("the state must be " + admin.StateNames)
+		}
+		return nil
+	})
+	return &state
 }

@@ -21,6 +21,15 @@ func jsonFlag(cmd *cobra.Command) *bool {
 
 func printJSON[T any](w io.Writer, value T) error { return json.NewEncoder(w).Encode(value) }
 
+// printResult prints value for a script, or else line for a person.
+func printResult[T any](w io.Writer, asJSON bool, value T, line string) error {
+	if asJSON {
+		return printJSON(w, value)
+	}
+	_, err := fmt.Fprintln(w, line)
+	return err
+}
+
 func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
 
 // Scripts may count on the places of the columns, so new ones go at the end.
@@ -45,7 +54,10 @@ func statusCells(s tokenstore.Status) []string {
 	}
 }
 
-func printStatus(w io.Writer, s tokenstore.Status) error {
+func printStatus(w io.Writer, s tokenstore.Status, asJSON bool) error {
+	if asJSON {
+		return printJSON(w, s)
+	}
 	table, cells := newTable(w), statusCells(s)
 	if s.Name == nil && s.Email == nil {
 		cells = cells[:slices.Index(statusColumns, "NAME")]

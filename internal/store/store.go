@@ -102,8 +102,8 @@ func (p *Parts) Put(ctx context.Context, user string, tokens grant.Tokens) (*gra
 }
 
 // Refresh refreshes user's grant for an operator, who also waits to see whose it is.
-func (p *Parts) Refresh(ctx context.Context, user string) (*grant.Record, error) {
-	r, err := p.Cache.Refresh(ctx, user)
+func (p *Parts) Refresh(ctx context.Context, user string, oneOfMany bool) (*grant.Record, error) {
+	r, err := p.Cache.Refresh(ctx, user, oneOfMany)
 	if err != nil {
 		return nil, err
 	}

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"time"
 
+	"harvest-proxy/internal/problem"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/refresh"
+	"harvest-proxy/internal/store/sched"
 )
 
 // brief is how long a caller who has a token waits for a better one.
@@ -78,12 +80,17 @@ func (c *Cache) replace(ctx context.Context, user string, d refresh.Demand, pati
 }
 
 // Refresh refreshes user's grant now, even if it is not due, is cooling down or is marked.
-func (c *Cache) Refresh(ctx context.Context, user string) (*grant.Record, error) {
+// oneOfMany is as in refresh.Demand.
+func (c *Cache) Refresh(ctx context.Context, user string, oneOfMany bool) (*grant.Record, error) {
 	before, err := c.current(ctx, user, 0)
 	if err != nil {
 		return nil, err
 	}
-	r, err := c.Refresher.Await(ctx, user, refresh.Demand{Trigger: refresh.Manual, Stale: before.Access}, refresh.Patience)
+	d, began := refresh.Demand{Trigger: refresh.Manual, Stale: before.Access, OneOfMany: oneOfMany}, c.Sched.Uptime()
+	r, err := c.Refresher.Await(ctx, user, d, refresh.Patience)
+	for oneOfMany && c.awaitTurn(ctx, err, c.Sched.Uptime()-began) {
+		r, err = c.Refresher.Await(ctx, user, d, refresh.Patience)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -91,4 +98,18 @@ func (c *Cache) Refresh(ctx context.Context, user string) (*grant.Record, error)
 		return nil, c.Refresher.WhyNot(r, c.Records.Now())
 	}
 	return r, nil
+}
+
+// awaitTurn waits out other pods' token calls, or a short stop of the breaker, if err is
+// one of those. It reports whether to try again. waited is the time that has gone into that.
+func (c *Cache) awaitTurn(ctx context.Context, err error, waited time.Duration) bool {
+	const longestStop, longestBusy = 10 * time.Second, 2 * time.Minute
+	switch {
+	case errors.Is(err, refresh.ErrBusy):
+		return waited < longestBusy && sched.Sleep(ctx, c.Sched, c.Sched.Jitter(refresh.Poll))
+	case errors.Is(err, refresh.ErrStopped):
+		wait := max(refresh.Poll, problem.From(err, refresh.ErrStillRefreshing).RetryAfter)
+		return waited+wait <= longestStop && sched.Sleep(ctx, c.Sched, wait)
+	}
+	return false
 }

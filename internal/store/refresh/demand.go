@@ -31,6 +31,8 @@ type Demand struct {
 	Trigger Trigger
 	// Stale is an access token to be rid of even if it is not due. It may be empty.
 	Stale secret.Value
+	// OneOfMany means that an operator wants many grants refreshed, so the breaker is to be as careful as with the sweep.
+	OneOfMany bool
 }
 
 func (d Demand) kind() fleet.Kind {
@@ -38,7 +40,9 @@ func (d Demand) kind() fleet.Kind {
 	case Expired, Unauthorized:
 		return fleet.Awaited
 	case Manual:
-		return fleet.Manual
+		if !d.OneOfMany {
+			return fleet.Manual
+		}
 	case Probe:
 		return fleet.Probe
 	}

@@ -16,7 +16,8 @@ var (
 )
 
 var (
-	errNoClient = problem.New(problem.RefreshFailed,
+	// ErrNoClient is for a process that cannot refresh at all.
+	ErrNoClient = problem.New(problem.RefreshFailed,
 		"This grant needs a refresh, which takes an OAuth application. Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
 	errNothingToRefresh = problem.New(problem.BadRequest,
 		"This grant has no refresh token, so there is nothing to refresh. Store a new grant to replace its access token.")
@@ -41,7 +42,7 @@ func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
 	case r.Refresh.Empty():
 		return errNothingToRefresh
 	case !rf.HasClient():
-		return errNoClient
+		return ErrNoClient
 	default:
 		return ErrStillRefreshing
 	}

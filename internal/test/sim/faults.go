@@ -207,6 +207,6 @@ func deployJob(w *world) {
 func refreshByHand(w *world) {
 	if p, user := w.somePod(), pick(w.loop, w.users...); p != nil {
 		w.step("%s is told to refresh %s", p.name, user)
-		p.Go(func() { _, _ = p.Cache.Refresh(context.Background(), user) })
+		p.Go(func() { _, _ = p.Cache.Refresh(context.Background(), user, false) })
 	}
 }

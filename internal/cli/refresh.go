@@ -1,0 +1,73 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"harvest-proxy/internal/admin"
+	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/problem"
+	"harvest-proxy/tokenstore"
+)
+
+func refreshCommand(env environment) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "refresh [USER]",
+		Short: "Refresh one grant now, or all that are in one state",
+		Long: `Refresh a grant now, even if it is not due, is cooling down after a failure, or is
+marked as needing reauthorization. It is safe beside running pods.
+
+With --state in place of USER, it tries each grant in that state once, a few at a
+time, and stops if the breaker stops refreshing. The exit code is then 4 if some
+grants still need reauthorization, and 1 if any failed otherwise or were not tried.`,
+		Example: "  harvest-proxy grants refresh alice\n  harvest-proxy grants refresh --state refresh_failing",
+	}
+	state, asJSON := stateFlag(cmd, "refresh all grants in this `STATE`"), jsonFlag(cmd)
+	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) == 0 && *state == "":
+			return errors.New("USER is missing: the command is `harvest-proxy grants refresh USER`, or else it takes --state STATE")
+		case len(args) > 1, len(args) == 1 && *state != "":
+			return errors.New("there are too many arguments: give one USER, or else --state STATE")
+		}
+		return nil
+	}
+	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
+		app.SurviveBrokenPipes()
+		if *state != "" {
+			return refreshAll(cmd, a.Grants(via), *state, *asJSON)
+		}
+		status, err := a.Grants(via).Refresh(cmd.Context(), args[0])
+		if err != nil {
+			return err
+		}
+		return printStatus(cmd.OutOrStdout(), status, *asJSON)
+	})
+	return cmd
+}
+
+func refreshAll(cmd *cobra.Command, grants *admin.Grants, state tokenstore.State, asJSON bool) error {
+	tally, stopped := grants.RefreshAll(cmd.Context(), state, func(user string, why error) {
+		if problem.Is(why, problem.ReauthorizationRequired) {
+			why = errors.New("needs reauthorization")
+		}
+		fmt.Fprintf(cmd.ErrOrStderr(), "%s: %v\n", user, why)
+	})
+	if stopped != nil && tally == (admin.Tally{}) {
+		// The counts are left out, since zeros would read as the all-clear.
+		return stopped
+	}
+	err := printResult(cmd.OutOrStdout(), asJSON, tally, fmt.Sprintf("%d refreshed, %d need reauthorization, %d failed, %d with nothing to refresh, %d not tried",
+		tally.Refreshed, tally.Refused, tally.Failed, tally.Skipped, tally.NotTried))
+	switch {
+	case stopped != nil:
+		return fmt.Errorf("stopped before every grant was tried, so run this again later: %w", stopped)
+	case tally.Failed > 0:
+		return &exitError{exitFailed, err}
+	case tally.Refused > 0:
+		return &exitError{exitReauthorize, errors.New("send each user who needs reauthorization a link from `harvest-proxy connect USER`")}
+	}
+	return err
+}
