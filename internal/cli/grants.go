@@ -60,7 +60,7 @@ token response as it came, or a record with access_token, refresh_token or both,
 and optionally expires_at and account_id.`,
 		Example: `  harvest-proxy grants put alice < token-response.json`,
 	}, func(cmd *cobra.Command, g *admin.Grants, user string) (tokenstore.Status, error) {
-		data, err := readAll(cmd.Context(), cmd.InOrStdin(), admin.MaxInput)
+		data, err := readAll(interruptible(cmd.Context(), cmd.InOrStdin()), admin.MaxInput)
 		if err != nil {
 			return tokenstore.Status{}, err
 		}

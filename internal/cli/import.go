@@ -52,7 +52,11 @@ damaged or ambiguous, every problem is reported and nothing is stored.`, importe
 	cmd.Flags().BoolVar(&options.Overwrite, "overwrite", false, "replace grants that exist; by default they are kept")
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = env.withApp(func(cmd *cobra.Command, a *app.App, args []string) error {
-		data, err := readFile(cmd.Context(), args[0], cmd.InOrStdin(), importer.MaxSize)
+		in, err := openInput(cmd.Context(), args[0], cmd.InOrStdin())
+		if err != nil {
+			return err
+		}
+		data, err := in.readAll(importer.MaxSize)
 		if err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bufio"
 	"context"
 	"fmt"
 	"io"
@@ -15,41 +16,55 @@ func tooLong(limit int64) error {
 	return badInput(fmt.Errorf("the input is over the limit of %s, and nothing was stored", size))
 }
 
-// readAll reads up to limit bytes. An interrupt ends the wait for them.
-func readAll(ctx context.Context, r io.Reader, limit int64) ([]byte, error) {
-	var data []byte
-	done := make(chan error, 1)
+// interruptible returns a reader of r whose waits end with ctx.
+func interruptible(ctx context.Context, r io.Reader) io.Reader {
+	out, in := io.Pipe()
+	context.AfterFunc(ctx, func() { in.CloseWithError(context.Cause(ctx)) })
 	go func() {
-		var err error
-		data, err = io.ReadAll(io.LimitReader(r, limit+1))
-		done <- err
-	}()
-	select {
-	case <-ctx.Done():
-		return nil, context.Cause(ctx)
-	case err := <-done:
-		if int64(len(data)) > limit {
-			return nil, tooLong(limit)
-		}
+		_, err := io.Copy(in, r)
 		if err != nil {
-			return nil, badInput(err)
+			err = badInput(err)
 		}
-		return data, nil
-	}
+		in.CloseWithError(err)
+	}()
+	return out
 }
 
-// readFile is readAll for a file, or for stdin if the name is "-".
-func readFile(ctx context.Context, name string, stdin io.Reader, limit int64) ([]byte, error) {
-	if name == "-" {
-		return readAll(ctx, stdin, limit)
-	}
-	file, err := os.Open(name)
-	if err != nil {
-		return nil, badInput(err)
-	}
-	defer func() { _ = file.Close() }()
-	if info, err := file.Stat(); err == nil && info.Size() > limit {
+// readAll reads up to limit bytes.
+func readAll(r io.Reader, limit int64) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, limit+1))
+	if int64(len(data)) > limit {
 		return nil, tooLong(limit)
 	}
-	return readAll(ctx, file, limit)
+	return data, err
+}
+
+// An input is a file, or standard input.
+type input struct {
+	*bufio.Reader
+	// size is zero unless it is a regular file, and only then can it be read again.
+	size int64
+	file *os.File
+}
+
+// openInput takes the name "-" for stdin. A file stays open until the command ends.
+func openInput(ctx context.Context, name string, stdin io.Reader) (in input, err error) {
+	if name != "-" {
+		if in.file, err = os.Open(name); err != nil {
+			return in, badInput(err)
+		}
+		if info, err := in.file.Stat(); err == nil && info.Mode().IsRegular() {
+			in.size = info.Size()
+		}
+		stdin = in.file
+	}
+	in.Reader = bufio.NewReader(interruptible(ctx, stdin))
+	return in, nil
+}
+
+func (in input) readAll(limit int64) ([]byte, error) {
+	if in.size > limit {
+		return nil, tooLong(limit)
+	}
+	return readAll(in, limit)
 }

@@ -11,27 +11,37 @@ import (
 // Import is Put for a few hundred grants, in a few round trips. It returns the
 // users whose grants it stored, also if it fails part of the way.
 func (rs *Records) Import(ctx context.Context, grants map[string]grant.Tokens, overwrite, dryRun bool) (stored []string, err error) {
-	all, err := rs.ReadAll(ctx, slices.Sorted(maps.Keys(grants))...)
+	gifts := make(map[string]*gift, len(grants))
+	for user, tokens := range grants {
+		if gifts[user], err = rs.newGift(user, tokens, overwrite); err != nil {
+			return nil, err
+		}
+	}
+	return rs.editAll(ctx, slices.Sorted(maps.Keys(gifts)), dryRun, func(cur *Stored) bool {
+		return gifts[cur.User].apply(cur) && gifts[cur.User].taken
+	})
+}
+
+// editAll is edit for many users, in a few round trips. It returns those whose
+// states it has changed, or would change in a dry run, also if it fails part of the way.
+func (rs *Records) editAll(ctx context.Context, users []string, dryRun bool, change func(*Stored) bool) (changed []string, err error) {
+	all, err := rs.ReadAll(ctx, users...)
 	if err != nil {
 		return nil, err
 	}
 	var pending []*Stored
-	var gifts []*gift
 	var changes []Change
 	for _, cur := range all {
-		g, err := rs.newGift(cur.User, grants[cur.User], overwrite)
 		switch {
-		case err != nil:
-			return nil, err
-		case !g.apply(cur) || !g.taken:
+		case !change(cur):
 		case dryRun:
-			stored = append(stored, cur.User)
+			changed = append(changed, cur.User)
 		default:
-			change, err := rs.change(cur)
+			c, err := rs.change(cur)
 			if err != nil {
 				return nil, err
 			}
-			pending, gifts, changes = append(pending, cur), append(gifts, g), append(changes, change)
+			pending, changes = append(pending, cur), append(changes, c)
 		}
 	}
 	swapped := rs.DB.SwapAll(ctx, changes)
@@ -46,11 +56,11 @@ func (rs *Records) Import(ctx context.Context, grants map[string]grant.Tokens, o
 	for i, cur := range pending {
 		// What failed there is tried again on its own, and then explained.
 		if !swapped[i] && err == nil {
-			_, swapped[i], err = rs.edit(ctx, cur.User, gifts[i].apply)
+			_, swapped[i], err = rs.edit(ctx, cur.User, change)
 		}
-		if swapped[i] && gifts[i].taken {
-			stored = append(stored, cur.User)
+		if swapped[i] {
+			changed = append(changed, cur.User)
 		}
 	}
-	return stored, err
+	return changed, err
 }
