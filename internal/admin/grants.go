@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net/url"
 	"strings"
@@ -67,12 +68,24 @@ func (g *Grants) Put(ctx context.Context, user string, grant tokenstore.Grant) (
 // Import stores a batch of grants, and returns how many it stored.
 func (g *Grants) Import(ctx context.Context, grants map[string]tokenstore.Grant, options tokenstore.ImportOptions) (int, error) {
 	stored, err := g.Store.Import(ctx, grants, options)
-	for _, user := range stored {
+	g.logImports(stored, options)
+	return len(stored), err
+}
+
+// Restore stores the grants in a backup, and tells progress how many of each batch it has read and stored.
+func (g *Grants) Restore(ctx context.Context, file io.ReadSeeker, options tokenstore.ImportOptions, progress func(read, stored int)) error {
+	return g.Store.Restore(ctx, file, options, func(read int, stored []string) {
+		g.logImports(stored, options)
+		progress(read, len(stored))
+	})
+}
+
+func (g *Grants) logImports(users []string, options tokenstore.ImportOptions) {
+	for _, user := range users {
 		if !options.DryRun {
 			g.logChange("import", user)
 		}
 	}
-	return len(stored), err
 }
 
 // Refresh refreshes user's grant now.

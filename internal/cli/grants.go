@@ -22,7 +22,7 @@ func grantsCommand(env environment) *cobra.Command {
 		Long:  "Manage users' grants in Redis. No command shows a token.\n\n" + exitCodes,
 		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
-	cmd.AddCommand(listCommand(env), showCommand(env), putCommand(env), importCommand(env),
+	cmd.AddCommand(listCommand(env), showCommand(env), putCommand(env), importCommand(env), exportCommand(env),
 		refreshCommand(env), deleteCommand(env), rekeyCommand(env))
 	return cmd
 }

@@ -14,6 +14,7 @@ import (
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/app"
 	"harvest-proxy/internal/importer"
+	"harvest-proxy/internal/store/backup"
 	"harvest-proxy/tokenstore"
 )
 
@@ -24,6 +25,8 @@ type importCounts struct {
 	Kept     int  `json:"kept"`
 	Repeated int  `json:"repeated"`
 	DryRun   bool `json:"dry_run"`
+
+	fromBackup bool
 }
 
 func (c importCounts) String() string {
@@ -31,7 +34,9 @@ func (c importCounts) String() string {
 	if c.DryRun {
 		text = "dry run, nothing stored: " + text
 	}
-	if c.Kept > 0 {
+	if c.Kept > 0 && c.fromBackup {
+		text += "\nRedis has the same or a later state of each grant that was kept. A later deletion counts too, and --overwrite undoes that."
+	} else if c.Kept > 0 {
 		text += "\nA stored grant may be newer than the file's, whose refresh token is then spent. --overwrite replaces it, unless it is known to be newer."
 	}
 	return text
@@ -39,12 +44,16 @@ func (c importCounts) String() string {
 
 func importCommand(env environment) *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "import FILE",
-		Short: "Store many grants from a CSV, TSV, JSON or JSON Lines file",
+		Use:        "import FILE",
+		Short:      "Store many grants from a backup, or from a CSV, TSV, JSON or JSON Lines file",
+		SuggestFor: []string{"restore"},
 		Long: fmt.Sprintf(`Store many grants from a CSV, TSV, JSON or JSON Lines file of up to %d MiB, or from
 standard input if FILE is "-". Each row has user and at least one of access_token and
 refresh_token, and may have expires_at and account_id. If anything in the file is
-damaged or ambiguous, every problem is reported and nothing is stored.`, importer.MaxSize>>20),
+damaged or ambiguous, every problem is reported and nothing is stored.
+
+FILE may also be a backup from "grants export", of any size. The later state of each
+grant then wins, and --overwrite only brings back grants that were deleted or are unreadable.`, importer.MaxSize>>20),
 		Example: "  harvest-proxy grants import --dry-run tokens.csv",
 	}
 	var options tokenstore.ImportOptions
@@ -56,24 +65,16 @@ damaged or ambiguous, every problem is reported and nothing is stored.`, importe
 		if err != nil {
 			return err
 		}
-		data, err := in.readAll(importer.MaxSize)
+		importFile := importTable
+		// A failure shows again at the first read.
+		if start, _ := in.Peek(backup.StartSize); backup.Is(start) {
+			importFile = importBackup
+		}
+		counts, err := importFile(cmd, a.Grants(via), in, options)
 		if err != nil {
 			return err
 		}
-		grants := a.Grants(via)
-		file := importer.Read(data, grants.Check)
-		if err := reportFile(cmd.ErrOrStderr(), file); err != nil {
-			return err
-		}
-		counts, err := importRows(cmd, grants, file, options)
-		if err != nil {
-			return fmt.Errorf("stopped after importing %d; it is safe to run again without --overwrite: %w", counts.Imported, err)
-		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), counts)
-		}
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), counts)
-		return err
+		return printResult(cmd.OutOrStdout(), *asJSON, counts, counts.String())
 	})
 	return cmd
 }
@@ -93,14 +94,19 @@ func reportFile(w io.Writer, file *importer.File) error {
 	return badInput(fmt.Errorf("nothing was imported; problems in the file: %d", len(file.Problems)))
 }
 
-func importRows(cmd *cobra.Command, grants *admin.Grants, file *importer.File, options tokenstore.ImportOptions) (importCounts, error) {
-	counts := importCounts{Repeated: file.Repeated, DryRun: options.DryRun}
-	progress := io.Discard
-	if terminal(cmd.ErrOrStderr()) && len(file.Rows) > importBatch {
-		// A log line for each grant would only scroll past.
-		progress, grants.Log = cmd.ErrOrStderr(), slog.New(slog.DiscardHandler)
-		defer fmt.Fprintln(progress)
+// importTable is for a file that another program has written.
+func importTable(cmd *cobra.Command, grants *admin.Grants, in input, options tokenstore.ImportOptions) (importCounts, error) {
+	data, err := in.readAll(importer.MaxSize)
+	if err != nil {
+		return importCounts{}, err
 	}
+	file := importer.Read(data, grants.Check)
+	counts := importCounts{Repeated: file.Repeated, DryRun: options.DryRun}
+	if err := reportFile(cmd.ErrOrStderr(), file); err != nil {
+		return counts, err
+	}
+	progress := newProgress(cmd, grants)
+	defer progress.end()
 	for rows := range slices.Chunk(file.Rows, importBatch) {
 		batch := make(map[string]tokenstore.Grant, len(rows))
 		for _, row := range rows {
@@ -108,12 +114,37 @@ func importRows(cmd *cobra.Command, grants *admin.Grants, file *importer.File, o
 		}
 		stored, err := grants.Import(cmd.Context(), batch, options)
 		if counts.Imported += stored; err != nil {
-			return counts, err
+			return counts, fmt.Errorf("stopped after importing %d; it is safe to run again without --overwrite: %w", counts.Imported, err)
 		}
 		counts.Kept += len(rows) - stored
-		fmt.Fprintf(progress, "\r%d of %d", counts.Imported+counts.Kept, len(file.Rows))
+		progress.show(counts)
 	}
 	return counts, nil
+}
+
+// A progress shows a person at a terminal how far a long import has come.
+type progress struct {
+	w      io.Writer
+	grants *admin.Grants
+	shown  bool
+}
+
+func newProgress(cmd *cobra.Command, grants *admin.Grants) *progress {
+	return &progress{w: cmd.ErrOrStderr(), grants: grants}
+}
+
+func (p *progress) show(counts importCounts) {
+	if done := counts.Imported + counts.Kept; done >= importBatch && terminal(p.w) {
+		// A log line for each further grant would only scroll past.
+		p.grants.Log, p.shown = slog.New(slog.DiscardHandler), true
+		fmt.Fprintf(p.w, "\r%d grants so far", done)
+	}
+}
+
+func (p *progress) end() {
+	if p.shown {
+		fmt.Fprintln(p.w)
+	}
 }
 
 func terminal(w io.Writer) bool {

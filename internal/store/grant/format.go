@@ -43,6 +43,9 @@ func NewCodec(keys [][]byte) (Codec, error) {
 	return c, c.SetKeys(keys)
 }
 
+// Unsealed is the Codec with no keys.
+var Unsealed, _ = NewCodec(nil)
+
 // SetKeys replaces the keys of c and its copies, unless one is bad. It is safe beside their use.
 func (c Codec) SetKeys(keys [][]byte) error {
 	ring, err := newKeyring(keys)

@@ -48,6 +48,12 @@ func (r Record) Over(earlier *Record) Record {
 	return r
 }
 
+// Revived returns r as it is to be written over gone, a deletion that came after it.
+func (r Record) Revived(gone *Record, now time.Time) Record {
+	r.History.GivenAt, r.History.DeletedAt = gone.History.next(now), gone.History.GivenAt
+	return r
+}
+
 // Given returns the state after t is stored in r's place, under id if t is a new
 // authorization. If t has since been refreshed, r's own tokens are kept.
 // t's login is left for LearnLogin.

@@ -5,6 +5,8 @@ import (
 	"crypto/cipher"
 	"errors"
 	"fmt"
+
+	"harvest-proxy/internal/problem"
 )
 
 // unsealed stands for the key position of a record that is not sealed.
@@ -50,4 +52,26 @@ func (k keyring) open(user string, sealed []byte) (plain []byte, position int, e
 		}
 	}
 	return nil, unsealed, errors.New("it is sealed, and no key in PROXY_ENCRYPTION_KEYS opens it for this user")
+}
+
+var errNoKey = problem.New(problem.BadRequest,
+	"A backup is always sealed, and PROXY_ENCRYPTION_KEYS has no key. Make one with `harvest-proxy keygen`; docs/backups.md says how to use it if your grants are not sealed.")
+
+// Seal is for data other than a record, and uses the first key even if records are written unsealed.
+// label must be no user's name.
+func (c Codec) Seal(label string, plain []byte) ([]byte, error) {
+	keys := *c.keys.Load()
+	if !keys.seals() && len(keys) > 0 {
+		keys = keys[1:]
+	}
+	if !keys.seals() {
+		return nil, errNoKey
+	}
+	return keys.seal(label, plain), nil
+}
+
+// Open undoes Seal, with any of the keys.
+func (c Codec) Open(label string, sealed []byte) ([]byte, error) {
+	plain, _, err := c.keys.Load().open(label, sealed)
+	return plain, err
 }

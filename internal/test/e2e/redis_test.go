@@ -46,6 +46,9 @@ func (f *fleet) exercise() {
 	if lines := strings.Count(f.command(0, "", "grants", "list"), " active "); lines != users+2 {
 		f.t.Errorf("%d grants are listed", lines)
 	}
+	backup := f.export(0)
+	f.command(0, "", "grants", "delete", "second")
+	f.restore(backup, fmt.Sprintf("1 imported, %d kept", users+1), "--overwrite")
 	f.command(0, "", "doctor")
 
 	environ := slices.Clone(f.environ)

@@ -1,0 +1,33 @@
+// Package backup writes and reads the file that holds every grant, sealed.
+//
+// The file is text, so that it survives shells and terminals. Its first line has a
+// signature, the format's version, the time, a random id and a seal that tests the key.
+// Each further line is a part: some grants as JSON, deflated, sealed and in base64.
+// A part opens only in its own place in its own file, and the last says that it is the last.
+package backup
+
+import (
+	"encoding/json"
+	"fmt"
+)
+
+const (
+	signature = "harvest-proxy-backup"
+	// version is what this code writes, and the newest that it reads.
+	version = 1
+)
+
+type part struct {
+	Grants []entry `json:"grants,omitempty"`
+	Last   bool    `json:"last,omitempty"`
+}
+
+// An entry has the values of a user's two keys in Redis, with the record unsealed.
+type entry struct {
+	User    string          `json:"user"`
+	Record  json.RawMessage `json:"record"`
+	History json.RawMessage `json:"history"`
+}
+
+// label is what the nth seal of a file is bound to. The spaces keep it from being any user's name.
+func label(header string, n int) string { return fmt.Sprint(header, " ", n) }
