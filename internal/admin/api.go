@@ -3,8 +3,6 @@ package admin
 import (
 	"bytes"
 	"cmp"
-	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/json"
 	"errors"
 	"io"
@@ -89,11 +87,8 @@ func Handler(g *Grants, report usage.Report, token func() secret.Value) http.Han
 
 func requireToken(token func() secret.Value, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		// Hashes are compared, so that not even the token's length shows in the timing.
-		want := sha256.Sum256([]byte(token().Reveal()))
 		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(strings.TrimSpace(given)))
-		if subtle.ConstantTimeCompare(got[:], want[:]) != 1 || !strings.EqualFold(scheme, "Bearer") {
+		if !token().Is(strings.TrimSpace(given)) || !strings.EqualFold(scheme, "Bearer") {
 			fail(w, errWrongToken)
 			return
 		}

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/oauth2"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/page"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/tokenstore"
 )
@@ -43,7 +44,7 @@ func (h *handler) finish(w http.ResponseWriter, r *http.Request, c connection) e
 	switch only := h.harvest.Subdomain; {
 	case only != "" && !identified:
 		// The person could have edited the consent page's address, so the company must be checked.
-		return h.askPerson(w, r, c, page{
+		return h.askPerson(w, r, c, screen{
 			Status: http.StatusBadGateway, Title: "Harvest did not confirm your company", Failed: true, Form: retryForm,
 			Text: "Your approval is kept for an hour. Wait a moment, then try again.",
 		})
@@ -52,7 +53,7 @@ func (h *handler) finish(w http.ResponseWriter, r *http.Request, c connection) e
 	case len(accounts) == 0 && identified && h.harvest.Dialect.NeedsAccount():
 		return errNoAccount
 	case len(accounts) > 1:
-		return h.askPerson(w, r, c, page{
+		return h.askPerson(w, r, c, screen{
 			Status: http.StatusOK, Title: "Choose a Harvest account", Form: accountForm, Accounts: accounts,
 			Text: "Your login reaches more than one. Which should " + c.User + " use?",
 		})
@@ -71,8 +72,8 @@ func (h *handler) finish(w http.ResponseWriter, r *http.Request, c connection) e
 		http.Redirect(w, r, c.ReturnTo, http.StatusSeeOther)
 		return nil
 	}
-	page{Status: http.StatusOK, Title: "Connected", Text: "You can close this page.", Facts: []fact{
-		{"Harvest login", describe(who)}, {"Company", account.Name}, {"Connected as", c.User},
+	screen{Status: http.StatusOK, Title: "Connected", Text: "You can close this page.", Facts: []page.Fact{
+		{Name: "Harvest login", Value: describe(who)}, {Name: "Company", Value: account.Name}, {Name: "Connected as", Value: c.User},
 	}}.write(w)
 	return nil
 }
@@ -121,7 +122,7 @@ func (h *handler) candidates(c connection, who harvest.Identity, identified bool
 }
 
 // askPerson parks the tokens, and shows a form that resumes with them.
-func (h *handler) askPerson(w http.ResponseWriter, r *http.Request, c connection, question page) error {
+func (h *handler) askPerson(w http.ResponseWriter, r *http.Request, c connection, question screen) error {
 	if err := h.links.park(r.Context(), c.visit, c.authorization); err != nil {
 		return err
 	}

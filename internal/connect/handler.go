@@ -51,7 +51,7 @@ func Handler(links *Links, client *harvest.Client, grants Saver, log *slog.Logge
 // showing runs a step, and shows the page that its error stands for.
 func (h *handler) showing(step func(http.ResponseWriter, *http.Request) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		protect(w.Header(), false)
+		site.Protect(w.Header(), "'none'")
 		// A person who closes the tab must not cost us the tokens that are on their way.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(r.Context()), 55*time.Second)
 		defer cancel()
@@ -66,7 +66,7 @@ func (h *handler) showing(step func(http.ResponseWriter, *http.Request) error) h
 		if shown != errNotFound {
 			h.log.Warn("connect failed", "error", err)
 		}
-		page{Status: shown.status, Title: shown.title, Text: shown.advice, Failed: true}.write(w)
+		screen{Status: shown.status, Title: shown.title, Text: shown.advice, Failed: true}.write(w)
 	}
 }
 
@@ -101,12 +101,12 @@ func (h *handler) setCookie(w http.ResponseWriter, name, value string, life time
 func (h *handler) callback(w http.ResponseWriter, r *http.Request) error {
 	params, wellFormed := callbackParams(w, r)
 	if r.Method == http.MethodGet && wellFormed && !params.Has("state") && !params.Has("error") && !params.Has("code") && hasVisit(r) {
-		page{Status: http.StatusOK, Title: "Connecting…", Form: handOverForm, Scope: params.Get("scope")}.write(w)
+		screen{Status: http.StatusOK, Title: "Connecting…", Form: handOverForm, Scope: params.Get("scope")}.write(w)
 		return nil
 	}
 	v, known := visitOf(r, params.Get("state"))
 	if !known && isReload(r, params) {
-		page{Status: http.StatusOK, Title: "Connected", Text: "You are already connected, and can close this page."}.write(w)
+		screen{Status: http.StatusOK, Title: "Connected", Text: "You are already connected, and can close this page."}.write(w)
 		return nil
 	} else if !known {
 		return cmp.Or(refusal(params, wellFormed), error(errVisitUnknown))

@@ -2,6 +2,8 @@
 package secret
 
 import (
+	"crypto/sha256"
+	"crypto/subtle"
 	"log/slog"
 	"unique"
 )
@@ -30,6 +32,12 @@ func (v Value) Reveal() string {
 		return ""
 	}
 	return v.handle.Value()
+}
+
+// Is reports whether guess is the hidden string. Its timing does not show how near the guess is, or the string's length.
+func (v Value) Is(guess string) bool {
+	want, got := sha256.Sum256([]byte(v.Reveal())), sha256.Sum256([]byte(guess))
+	return subtle.ConstantTimeCompare(got[:], want[:]) == 1
 }
 
 // Empty reports whether the hidden string is empty.
