@@ -124,6 +124,9 @@ func (a *App) Usage() usage.Report {
 	return usage.Report{Book: usage.Book{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix}, Quota: a.Settings.RateLimit.Allows(usage.Span)}
 }
 
+// NewMeter returns a meter that counts towards Usage.
+func (a *App) NewMeter() *usage.Meter { return usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors) }
+
 // Doctor returns the checks of this App's surroundings.
 func (a *App) Doctor() *doctor.Doctor {
 	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}

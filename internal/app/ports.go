@@ -65,7 +65,7 @@ func (a *App) ListenPrivately(ca *tunnel.Authority) (*Server, error) {
 }
 
 func (a *App) newServer() *Server {
-	return &Server{app: a, meter: usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors)}
+	return &Server{app: a, meter: a.NewMeter()}
 }
 
 // openProxy accepts CONNECT if there is a CA.

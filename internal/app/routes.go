@@ -7,6 +7,7 @@ import (
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/connect"
+	"harvest-proxy/internal/console"
 	"harvest-proxy/internal/editions"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/settings"
@@ -54,7 +55,9 @@ func (a *App) opsHandler(leaving *atomic.Bool) http.Handler {
 		ok(w, r)
 	})
 	if !a.Settings.AdminToken.Empty() {
-		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), func() secret.Value { return a.live.Current().AdminToken }))
+		token := func() secret.Value { return a.live.Current().AdminToken }
+		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), token))
+		mux.Handle(console.Root, console.Handler(console.Config{Grants: a.Grants("console"), Usage: a.Usage(), Doctor: a.Doctor(), Token: token}))
 	}
 	return mux
 }

@@ -5,6 +5,7 @@ package sandbox
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -38,7 +39,7 @@ var defaults = []string{
 
 var errNoToken = errors.New("--live needs a personal access token in HARVEST_ACCESS_TOKEN; Harvest makes them at https://id.getharvest.com/developers")
 
-const usage = `Usage: harvest-sandbox [--live]
+const help = `Usage: harvest-sandbox [--live]
        harvest-sandbox [--live] run [--user alice] -- PROGRAM [ARGUMENT...]
 
 The first serves until Ctrl-C. The second runs a program as "harvest-proxy run" does.
@@ -58,7 +59,7 @@ func Run(ctx context.Context, args, environ []string, stdin io.Reader, stdout, s
 	v := visit{program: runner.Program{Environ: environ, Stdin: stdin, Stdout: stdout, Stderr: stderr}}
 	flags := flag.NewFlagSet("harvest-sandbox", flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	flags.Usage = func() { fmt.Fprint(stderr, usage); flags.PrintDefaults() }
+	flags.Usage = func() { fmt.Fprint(stderr, help); flags.PrintDefaults() }
 	flags.BoolVar(&v.live, "live", false, "call the configured Harvest, with HARVEST_ACCESS_TOKEN (and HARVEST_ACCOUNT_ID) as alice's grant")
 	flags.StringVar(&v.user, "user", user, "with run, the user of requests that name none")
 	err := flags.Parse(args)
@@ -108,16 +109,17 @@ func (v visit) run(ctx context.Context, environ []string) (code int, _ error) {
 	environ = append(environ, "REDIS_URL=redis://"+redis.Addr())
 
 	var grant []byte
+	var t tour
 	if live {
 		if vars["HARVEST_ACCESS_TOKEN"] == "" {
 			return 0, errNoToken
 		}
 		grant, err = json.Marshal(map[string]string{"access_token": vars["HARVEST_ACCESS_TOKEN"], "account_id": vars["HARVEST_ACCOUNT_ID"]})
 	} else {
-		harvest := standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife, RealLinks: running})
-		defer harvest.Close()
-		environ = slices.Concat(environ, harvest.Environ(), []string{"HARVEST_SUBDOMAIN="})
-		grant, err = json.Marshal(harvest.Authorize(user))
+		t.harvest = standin.Start(standin.Options{V1: vars["HARVEST_API_VERSION"] == "v1", TokenLife: tokenLife, RealLinks: running})
+		defer t.harvest.Close()
+		environ = slices.Concat(environ, t.harvest.Environ(), []string{"HARVEST_SUBDOMAIN="})
+		grant, err = json.Marshal(t.harvest.Authorize(user))
 	}
 	if err != nil {
 		return 0, err
@@ -128,25 +130,21 @@ func (v visit) run(ctx context.Context, environ []string) (code int, _ error) {
 	} else if !live && vars["PROXY_PUBLIC_URL"] == "" {
 		environ = append(environ, ownConnectPages(env.ToMap(environ)["PROXY_CONNECT_LISTEN"])...)
 	}
+	if !running && vars["PROXY_ADMIN_TOKEN"]+vars["PROXY_ADMIN_TOKEN_FILE"] == "" {
+		t.adminToken = rand.Text()
+		environ = append(environ, "PROXY_ADMIN_TOKEN="+t.adminToken)
+	}
 
-	a, err := connected(ctx, environ, grant, v.program.Stderr)
-	if err != nil {
+	if t.app, err = connected(ctx, environ, grant, v.program.Stderr); err != nil {
 		return 0, err
 	}
 	if running {
 		v.program.Environ = slices.DeleteFunc(slices.Clone(v.program.Environ), func(entry string) bool {
 			return live && strings.HasPrefix(entry, "HARVEST_ACCESS_TOKEN=")
 		})
-		return v.program.Run(a)
+		return v.program.Run(t.app)
 	}
-	server, err := a.Listen()
-	if err != nil {
-		return 0, err
-	}
-	if err := greet(ctx, v.program.Stdout, a, server, live); err != nil {
-		return 0, err
-	}
-	return 0, server.Serve(ctx)
+	return 0, t.serve(ctx, v.program.Stdout)
 }
 
 // ownConnectPages returns the settings for connect pages that a browser reaches

@@ -48,8 +48,11 @@ func NewMeter(book Book, errors prometheus.Counter) *Meter {
 }
 
 // Count adds one request's use.
-func (m *Meter) Count(use proxy.Use) {
-	minute := minuteOf(time.Now())
+func (m *Meter) Count(use proxy.Use) { m.CountAt(time.Now(), use) }
+
+// CountAt is Count for a request that ended at another time.
+func (m *Meter) CountAt(at time.Time, use proxy.Use) {
+	minute := minuteOf(at)
 	add := func(figure string, amount int64) {
 		if amount == 0 {
 			return

@@ -3,6 +3,7 @@ package usage
 import (
 	"cmp"
 	"context"
+	"maps"
 	"math"
 	"slices"
 	"strings"
@@ -33,38 +34,57 @@ type Report struct {
 	Quota float64
 }
 
+// Minutes is how many minutes Span has.
+const Minutes = int(Span / time.Minute)
+
+// A Series is a Row with its calls in each minute. The last minute is the one under way.
+type Series struct {
+	Row
+	ByMinute [Minutes]int32
+}
+
 // Rows returns the last hour's usage by account, each one's busiest caller first.
 func (r Report) Rows(ctx context.Context) ([]Row, error) {
+	all, err := r.Series(ctx)
+	rows := make([]Row, len(all))
+	for i, series := range all {
+		rows[i] = series.Row
+	}
+	return rows, err
+}
+
+// Series is Rows, minute by minute.
+func (r Report) Series(ctx context.Context) ([]*Series, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	pipe, now := r.Redis.Pipeline(), minuteOf(time.Now())
-	var minutes []*redis.ZSliceCmd
-	for ago := range int64(Span / time.Minute) {
-		minutes = append(minutes, pipe.ZRangeWithScores(ctx, r.minuteKey(now-ago), 0, -1))
+	pipe, first := r.Redis.Pipeline(), minuteOf(time.Now().Add(time.Minute-Span))
+	var minutes [Minutes]*redis.ZSliceCmd
+	for i := range minutes {
+		minutes[i] = pipe.ZRangeWithScores(ctx, r.minuteKey(first+int64(i)), 0, -1)
 	}
 	if _, err := pipe.Exec(ctx); err != nil {
 		return nil, redisconn.Explain(err)
 	}
-	// The figures, by "CALLER PAYER".
-	sums := map[string]map[string]int64{}
-	for _, minute := range minutes {
+	// These are by "CALLER PAYER".
+	sums, series := map[string]map[string]int64{}, map[string]*Series{}
+	for i, minute := range minutes {
 		for _, z := range minute.Val() {
 			member, _ := z.Member.(string)
 			figure, whose, _ := strings.Cut(member, " ")
 			if sums[whose] == nil {
-				sums[whose] = map[string]int64{}
+				sums[whose], series[whose] = map[string]int64{}, &Series{}
 			}
-			sums[whose][figure] += int64(z.Score)
+			if sums[whose][figure] += int64(z.Score); figure == calls {
+				series[whose].ByMinute[i] = int32(z.Score)
+			}
 		}
 	}
-	rows := []Row{}
 	for whose, figures := range sums {
-		rows = append(rows, r.row(whose, figures))
+		series[whose].Row = r.row(whose, figures)
 	}
-	slices.SortFunc(rows, func(a, b Row) int {
+	return slices.SortedFunc(maps.Values(series), func(a, b *Series) int {
 		return cmp.Or(cmp.Compare(a.Account, b.Account), cmp.Compare(b.Calls, a.Calls), cmp.Compare(a.Caller, b.Caller))
-	})
-	return rows, nil
+	}), nil
 }
 
 func (r Report) row(whose string, figures map[string]int64) Row {

@@ -19,7 +19,7 @@ type code struct {
 
 // LogIn says who is at the consent page from now on, and which accounts they have.
 func (h *Harvest) LogIn(name string, accounts ...Account) {
-	h.locked(func() { h.login = &person{name, append([]Account{}, accounts...)} })
+	h.locked(func() { h.login = &person{name: name, accounts: append([]Account{}, accounts...)} })
 }
 
 // consentFault says what is wrong with a request for consent, if anything.

@@ -88,7 +88,7 @@ func Start(options Options) *Harvest {
 		secrets:       map[string]string{},
 		tallies:       map[string]*tally{},
 		codes:         map[string]*code{},
-		login:         &person{"bob", []Account{DefaultAccount}},
+		login:         &person{name: "bob", accounts: []Account{DefaultAccount}},
 		accessTokens:  map[string]*accessToken{},
 		refreshTokens: map[string]*refreshToken{},
 	}

@@ -1,6 +1,7 @@
 package standin
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/base64"
 	"maps"
@@ -22,6 +23,8 @@ var DefaultAccount = Account{ID: 123456, Name: "Example Company", Product: "harv
 type person struct {
 	name     string
 	accounts []Account
+	// tokenLife, if set, takes the place of Options.TokenLife.
+	tokenLife time.Duration
 }
 
 func (p *person) email() string { return p.name + "@example.com" }
@@ -49,11 +52,16 @@ type refreshToken struct {
 }
 
 // Authorize issues tokens as the code flow would, for the accounts or else DefaultAccount.
-func (h *Harvest) Authorize(name string, accounts ...Account) (t Tokens) {
+func (h *Harvest) Authorize(name string, accounts ...Account) Tokens {
+	return h.AuthorizeFor(name, 0, accounts...)
+}
+
+// AuthorizeFor is Authorize for a person whose access tokens, refreshed ones too, have a life of their own.
+func (h *Harvest) AuthorizeFor(name string, life time.Duration, accounts ...Account) (t Tokens) {
 	if accounts == nil {
 		accounts = []Account{DefaultAccount}
 	}
-	h.locked(func() { t = h.issue(&person{name, accounts}, true) })
+	h.locked(func() { t = h.issue(&person{name, accounts, life}, true) })
 	return t
 }
 
@@ -61,7 +69,7 @@ func (h *Harvest) Authorize(name string, accounts ...Account) (t Tokens) {
 func (h *Harvest) PersonalToken(name string) (token string) {
 	h.locked(func() {
 		token = h.newSecret(name)
-		h.accessTokens[token] = &accessToken{person: &person{name, []Account{DefaultAccount}}}
+		h.accessTokens[token] = &accessToken{person: &person{name: name, accounts: []Account{DefaultAccount}}}
 	})
 	return token
 }
@@ -95,9 +103,9 @@ func (h *Harvest) IssuedTo(token string) (name string) {
 }
 
 func (h *Harvest) issue(p *person, withRefreshToken bool) Tokens {
-	now := time.Now()
-	t := Tokens{TokenType: "bearer", ExpiresIn: int64(h.options.TokenLife / time.Second), AccessToken: h.newSecret(p.name)}
-	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(h.options.TokenLife)}
+	now, life := time.Now(), cmp.Or(p.tokenLife, h.options.TokenLife)
+	t := Tokens{TokenType: "bearer", ExpiresIn: int64(life / time.Second), AccessToken: h.newSecret(p.name)}
+	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(life)}
 	if withRefreshToken {
 		t.RefreshToken = h.newSecret(p.name)
 		h.refreshTokens[t.RefreshToken] = &refreshToken{person: p, expires: now.Add(h.dialect.refreshLife), access: t.AccessToken}
