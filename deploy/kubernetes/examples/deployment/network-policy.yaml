@@ -8,10 +8,15 @@ spec:
     matchLabels: {app.kubernetes.io/name: timesheets}
   policyTypes: [Ingress]
   ingress:
-    - ports:
-        - port: 8080
-    - ports:
-        - port: 7481
-      from:
+    # 4143 is Linkerd's port, and 15008 is that of Istio's ambient mode. Under a mesh,
+    # they lead to the sidecar's metrics too. See docs/meshes.md.
+    - ports: [{port: 8080}, {port: 4143}, {port: 15008}]
+    - from:
         - namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: monitoring}
+      ports: [{port: 7481}, {port: 4143}, {port: 15008}]
+    # Under Istio's ambient mode, the kubelet's probes come from these addresses.
+    - from:
+        - ipBlock: {cidr: 169.254.7.127/32}
+        - ipBlock: {cidr: "fd16:9254:7127:1337:ffff:ffff:ffff:ffff/128"}
+      ports: [{port: 7481}]
