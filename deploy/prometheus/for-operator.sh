@@ -1,7 +1,8 @@
 #!/bin/sh
-# Writes alerts.yaml as a PrometheusRule, to the given file or else to where kustomize reads it.
+# Writes alerts.yaml as a PrometheusRule, to the given files or else to where kustomize and Helm read it.
 set -eu
 here=$(dirname "$0")
+[ $# -gt 0 ] || set -- "$here/../kubernetes/monitoring/rules.yaml" "$here/../helm/files/rules.yaml"
 {
   cat <<HEAD
 # Made from deploy/prometheus/alerts.yaml by for-operator.sh. Do not edit.
@@ -12,4 +13,4 @@ metadata:
 spec:
 HEAD
   sed '/^#/d; s/^/  /' "$here/alerts.yaml"
-} >"${1:-$here/../kubernetes/monitoring/rules.yaml}"
+} | tee "$@" >/dev/null

@@ -1,0 +1,100 @@
+{{- /*
+Takes a pod template, and gives it back with the sidecar added. The argument is a dict:
+
+  context     The calling chart's top-level context, "$". Required.
+  pod         The pod template, with its metadata and spec, as YAML or as a dict. Required.
+  user        The user of requests that name none.
+  settings    A dict of settings for this sidecar alone.
+  httpsProxy  True makes the sidecar the containers' HTTPS_PROXY too.
+  native      Whether it is a native sidecar. The default is true from Kubernetes 1.29.
+*/}}
+{{- define "harvest-proxy.sidecar" -}}
+{{- include "harvest-proxy.sidecar.checkArguments" . }}
+{{- $chart := index .context.Subcharts "harvest-proxy" }}
+{{- $pod := kindIs "string" .pod | ternary .pod (toYaml .pod) | fromYaml }}
+{{- if not (dig "spec" "containers" nil $pod) }}
+{{- fail (printf "harvest-proxy.sidecar: \"pod\" must be a pod template, with spec.containers. %s" ($pod.Error | default "")) }}
+{{- end }}
+{{- $spec := $pod.spec }}
+{{- $native := hasKey . "native" | ternary .native (semverCompare ">=1.29.0-0" .context.Capabilities.KubeVersion.Version) }}
+
+{{- /* The application keeps the time that it had to stop. The sidecar then needs PROXY_SHUTDOWN_TIMEOUT's 25 s. */}}
+{{- $applicationSeconds := dig "terminationGracePeriodSeconds" 30 $spec | int }}
+{{- $_ := set $spec "terminationGracePeriodSeconds" (add $applicationSeconds 30) }}
+
+{{- $settings := dict }}
+{{- if not $native }}
+{{- /* An ordinary container gets SIGTERM together with the application. */}}
+{{- $_ = set $settings "PROXY_DRAIN_DELAY" (printf "%ds" $applicationSeconds) }}
+{{- end }}
+{{- if not (include "harvest-proxy.installs" $chart) }}
+{{- /* This release has no ConfigMap to hold them. */}}
+{{- $settings = mergeOverwrite $settings $chart.Values.settings }}
+{{- end }}
+{{- $settings = mergeOverwrite $settings (.settings | default dict) }}
+{{- $v1 := $settings.HARVEST_API_VERSION | default $chart.Values.settings.HARVEST_API_VERSION | toString | eq "v1" }}
+
+{{- $parts := include "harvest-proxy.sidecar.parts" (dict "chart" $chart "httpsProxy" .httpsProxy "v1" $v1) | fromYaml }}
+{{- $sidecar := $parts.sidecar }}
+{{- include "harvest-proxy.putByName" (list $sidecar "env" (include "harvest-proxy.env" $settings | fromYamlArray)) }}
+{{- range $container := $spec.containers }}
+{{- range $field, $items := $parts.application }}
+{{- include "harvest-proxy.putByName" (list $container $field $items) }}
+{{- end }}
+{{- end }}
+{{- if $native }}
+{{- include "harvest-proxy.putByName" (list $spec "initContainers" (list (set $sidecar "restartPolicy" "Always"))) }}
+{{- else }}
+{{- range $spec.initContainers }}
+{{- if eq .name "harvest-proxy" }}
+{{- fail "harvest-proxy.sidecar: only a native sidecar can be listed in initContainers." }}
+{{- end }}
+{{- end }}
+{{- include "harvest-proxy.putByName" (list $spec "containers" (list $sidecar)) }}
+{{- end }}
+{{- include "harvest-proxy.putByName" (list $spec "volumes" $parts.volumes) }}
+{{- range $chart.Values.image.pullSecrets }}
+{{- include "harvest-proxy.putByName" (list $spec "imagePullSecrets" (list (dict "name" .))) }}
+{{- end }}
+
+{{- $metadata := dict "labels" (dict "harvest-proxy" "sidecar") }}
+{{- with .user }}
+{{- $_ = set $metadata "annotations" (dict "harvest-proxy/user" (toString .)) }}
+{{- end }}
+{{- mergeOverwrite $pod (dict "metadata" $metadata) | toYaml }}
+{{- end }}
+
+{{- /* No schema covers a template's arguments, and a misspelled one would pass in silence. */}}
+{{- define "harvest-proxy.sidecar.checkArguments" -}}
+{{- $known := list "context" "pod" "user" "settings" "httpsProxy" "native" }}
+{{- if not (and .context .pod) }}
+{{- fail "harvest-proxy.sidecar: the argument must be a dict with \"context\" and \"pod\"." }}
+{{- end }}
+{{- range $name, $value := . }}
+{{- if not (has $name $known) }}
+{{- fail (printf "harvest-proxy.sidecar: unknown argument %q. It takes %s." $name (join ", " $known)) }}
+{{- end }}
+{{- if and (has $name (list "httpsProxy" "native")) (not (kindIs "bool" $value)) }}
+{{- fail (printf "harvest-proxy.sidecar: %q must be true or false." $name) }}
+{{- end }}
+{{- end }}
+{{- if not (hasKey (.context.Subcharts | default dict) "harvest-proxy") }}
+{{- fail "harvest-proxy.sidecar: \"context\" must be the $ of a chart that depends on harvest-proxy, with no alias." }}
+{{- end }}
+{{- end }}
+
+{{- /*
+Takes a list of an object, the name of a list in it, and items. Each item takes the place of
+the one that has its name, or else goes at the end. It changes the object, and gives nothing.
+*/}}
+{{- define "harvest-proxy.putByName" -}}
+{{- $object := index . 0 }}
+{{- $field := index . 1 }}
+{{- range $item := index . 2 }}
+{{- $items := list }}
+{{- range get $object $field | default list }}
+{{- $items = append $items (eq .name $item.name | ternary $item .) }}
+{{- end }}
+{{- $_ := set $object $field (has $item $items | ternary $items (append $items $item)) }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,98 @@
+# docs/helm.md explains the chart.
+
+# No image is published, so build one and push it to your registry.
+image:
+  repository: ""
+  tag: 1.0.0
+  # The names of Secrets for pulling it.
+  pullSecrets: []
+
+# The Secret that you have made, with the keys client-id, client-secret, encryption-keys,
+# redis-password and admin-token. The chart never makes, changes or deletes it.
+existingSecret: harvest-proxy
+
+# Whether to install anything. "auto" is true for a release of this chart, and false where
+# another chart depends on this one, since that chart usually wants only the sidecar's template.
+install: auto
+
+# Where browsers reach the connect pages. Without it, they are off.
+publicURL: ""
+
+# The settings of every proxy, by their names in docs/reference.md. Harvest asks for a
+# HARVEST_USER_AGENT with a name and a contact, such as "Acme timesheets (platform@example.com)".
+settings: {}
+
+standalone:
+  replicas: 1
+  # Settings of the standalone proxy alone, such as the webhook's.
+  settings: {}
+  # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 25 s, and some to spare.
+  terminationGracePeriodSeconds: 40
+  # With room for commands run through kubectl exec, a large import among them.
+  resources:
+    requests: {cpu: 50m, memory: 32Mi}
+    limits: {memory: 384Mi}
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+
+# For the template "harvest-proxy.sidecar".
+sidecar:
+  # See docs/performance.md for what these rest on.
+  resources:
+    requests: {cpu: 50m, memory: 32Mi}
+    limits: {memory: 256Mi}
+  # Further keys of the Secret to mount in /run/secrets/harvest-proxy, such as Redis's CA.
+  extraSecretKeys: []
+
+redis:
+  # To use your own Redis, turn this off and set settings.REDIS_URL.
+  enabled: true
+  image: redis:7.2
+  # Room for 150,000 grants.
+  maxmemory: 192mb
+  # Twice maxmemory and more, since rewriting the append-only file forks the server.
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  # Kubernetes refuses a change to these two after the install.
+  storage: 1Gi
+  storageClass: ""
+  podAnnotations: {}
+  nodeSelector: {}
+  tolerations: []
+
+networkPolicy:
+  enabled: true
+  # The ingress controller's namespace, which may reach the connect pages.
+  ingressNamespace: ingress
+  # Prometheus's namespace, which may reach the operations port.
+  monitoringNamespace: monitoring
+  # Further namespaces that may reach the operations port, such as that of the console's ingress controller.
+  operationsNamespaces: []
+  # Where a mesh's control plane runs. These count only while the Redis pod has that mesh's sidecar.
+  linkerdNamespace: linkerd
+  istioNamespace: istio-system
+
+ingress:
+  # Routes publicURL to the connect pages.
+  connect:
+    enabled: false
+    className: ""
+    annotations: {}
+    tlsSecret: ""
+  # Routes /console on this host, and no other path, to the operations port. Use an internal controller.
+  console:
+    enabled: false
+    host: ""
+    className: ""
+    annotations: {}
+    tlsSecret: ""
+
+# For a cluster that runs the Prometheus operator.
+monitoring:
+  podMonitor: false
+  # The alerts cover every namespace, so one release in a cluster is enough.
+  rules: false
+  # The labels by which your Prometheus selects both.
+  labels: {}
