@@ -3,7 +3,6 @@ package deploycheck
 import (
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -23,26 +22,29 @@ type kubelet struct {
 	secret map[string]string
 }
 
+// project returns a folder with the keys of the Secret that a volume holds, in a kubelet's modes.
+func (k kubelet) project(volume *core.SecretVolumeSource) string {
+	example, dir := every[*core.Secret](k.namespace)[0], k.t.TempDir()
+	testrig.Must(0, os.Chmod(dir, 0o755))
+	for key := range example.StringData {
+		if volume.SecretName == example.Name && (volume.Items == nil || slices.Contains(volume.Items, core.KeyToPath{Key: key, Path: key})) {
+			testrig.Must(0, os.Chmod(writeFile(dir, key, k.secret[key]), 0o644))
+		}
+	}
+	return dir
+}
+
 // mount writes the container's volumes to folders, and returns what turns their paths into those.
 func (k kubelet) mount(pod core.PodTemplateSpec, c *core.Container) *strings.Replacer {
-	example := every[*core.Secret](k.namespace)[0]
 	var moves []string
 	for _, mount := range c.VolumeMounts {
 		dir := k.t.TempDir()
-		moves = append(moves, mount.MountPath, dir)
 		for _, volume := range pod.Spec.Volumes {
-			if volume.Name != mount.Name || volume.Secret.SecretName != example.Name {
-				continue
-			}
-			for key := range example.StringData {
-				if volume.Secret.Items != nil && !slices.Contains(volume.Secret.Items, core.KeyToPath{Key: key, Path: key}) {
-					continue
-				}
-				if err := os.WriteFile(filepath.Join(dir, key), []byte(k.secret[key]), 0o600); err != nil {
-					k.t.Fatal(err)
-				}
+			if volume.Name == mount.Name {
+				dir = k.project(volume.Secret)
 			}
 		}
+		moves = append(moves, mount.MountPath, dir)
 	}
 	return strings.NewReplacer(moves...)
 }
@@ -88,7 +90,10 @@ func (k kubelet) proxy(environ []string, stdin string, args ...string) *testrig.
 var onLoopback = []string{"PROXY_LISTEN=127.0.0.1:0", "PROXY_OPS_LISTEN=127.0.0.1:0", "PROXY_CONNECT_LISTEN=127.0.0.1:0"}
 
 func TestNothingStartsWithThePlaceholderSecret(t *testing.T) {
-	n := render(t)
+	inEachRendering(t, nothingStartsWithThePlaceholderSecret)
+}
+
+func nothingStartsWithThePlaceholderSecret(t *testing.T, n namespace) {
 	k, port := kubelet{t, n, every[*core.Secret](n)[0].StringData}, testrig.FreePort(t)
 	for name, pod := range n.pods() {
 		if c := proxyIn(pod); c != nil {
@@ -104,8 +109,12 @@ func TestNothingStartsWithThePlaceholderSecret(t *testing.T) {
 }
 
 func TestEveryProxyRunsWithItsRenderedEnvironment(t *testing.T) {
+	inEachRendering(t, everyProxyRuns)
+}
+
+func everyProxyRuns(t *testing.T, n namespace) {
 	harvest, key, port := startHarvest(t), run(t, root, nil, testrig.Program("harvest-proxy"), "keygen"), testrig.FreePort(t)
-	k := kubelet{t, render(t), map[string]string{
+	k := kubelet{t, n, map[string]string{
 		"client-id": harvest.ClientID, "client-secret": harvest.ClientSecret, "encryption-keys": key + "\n", "admin-token": key, "redis-password": `a "$pass'word` + "\n",
 	}}
 	k.redis(port).AwaitLog("Ready to accept connections")

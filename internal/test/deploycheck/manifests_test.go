@@ -21,7 +21,11 @@ import (
 )
 
 func TestEveryPodMeetsTheRestrictedProfile(t *testing.T) {
-	evaluator, pods := testrig.Must(policy.NewEvaluator(policy.DefaultChecks(), nil)), render(t).pods()
+	inEachRendering(t, everyPodIsRestricted)
+}
+
+func everyPodIsRestricted(t *testing.T, n namespace) {
+	evaluator, pods := testrig.Must(policy.NewEvaluator(policy.DefaultChecks(), nil)), n.pods()
 	for name, pod := range pods {
 		verdicts := evaluator.EvaluatePod(api.LevelVersion{Level: api.LevelRestricted, Version: api.LatestVersion()}, &pod.ObjectMeta, &pod.Spec)
 		if verdict := policy.AggregateCheckResults(verdicts); !verdict.Allowed {
@@ -34,7 +38,10 @@ func TestEveryPodMeetsTheRestrictedProfile(t *testing.T) {
 }
 
 func TestEveryProxyIsScrapedAndReachesRedisButIsNotExposed(t *testing.T) {
-	n := render(t)
+	inEachRendering(t, everyProxyIsScrapedAndReachesRedis)
+}
+
+func everyProxyIsScrapedAndReachesRedis(t *testing.T, n namespace) {
 	monitor, toRedis := every[*monitoring.PodMonitor](n)[0].Spec, &meta.LabelSelector{}
 	for _, rules := range every[*networking.NetworkPolicy](n) {
 		if rules.Name == "harvest-proxy-redis" {
@@ -65,56 +72,40 @@ func TestEveryProxyIsScrapedAndReachesRedisButIsNotExposed(t *testing.T) {
 	}
 }
 
-func TestComponentKeepsWhatAWorkloadHasAndLeavesOthersAlone(t *testing.T) {
-	const job = `apiVersion: batch/v1
+// crowdedJob has something of its own in each place that the sidecar touches.
+const crowdedJob = `apiVersion: batch/v1
 kind: Job
-metadata: {name: %s, labels: {%s}}
+metadata: {name: crowded, labels: {harvest-proxy: sidecar}}
 spec:
   template:
     spec:
+      securityContext: {runAsUser: 1000660000}
       initContainers: [{name: migrate}]
       containers: [{name: first, env: [{name: KEPT}]}, {name: second}]
       volumes: [{name: own}]
 `
-	dir := t.TempDir()
-	component := testrig.Must(filepath.Rel(dir, testrig.Must(filepath.Abs(manifests+"/sidecar"))))
-	for file, content := range map[string]string{
-		"jobs.yaml":          fmt.Sprintf(job, "with", "harvest-proxy: sidecar") + "---\n" + fmt.Sprintf(job, "without", ""),
-		"kustomization.yaml": "resources: [jobs.yaml]\ncomponents: [" + component + "]\n",
-	} {
-		if err := os.WriteFile(filepath.Join(dir, file), []byte(content), 0o600); err != nil {
-			t.Fatal(err)
+
+func TestAddingTheSidecarKeepsWhatAWorkloadHas(t *testing.T) {
+	withEachTool(t, func(t *testing.T, tool tool) {
+		pod := tool.addSidecar(t, crowdedJob, false).pods()["crowded"].Spec
+		got := fmt.Sprint(len(pod.InitContainers), len(pod.Volumes), len(pod.Containers[0].Env), len(pod.Containers[1].Env), *pod.TerminationGracePeriodSeconds, *pod.SecurityContext.RunAsUser)
+		if want := "2 2 2 1 60 1000660000"; got != want {
+			t.Errorf("got %s, want %s", got, want)
 		}
-	}
-	pods := namespace(decode(t, run(t, dir, nil, "kustomize", "build"))).pods()
-	for name, want := range map[string]string{"with": "2 2 2 1 true", "without": "1 1 1 0 false"} {
-		pod := pods[name].Spec
-		got := fmt.Sprint(len(pod.InitContainers), len(pod.Volumes), len(pod.Containers[0].Env), len(pod.Containers[1].Env), pod.TerminationGracePeriodSeconds != nil)
-		if got != want {
-			t.Errorf("%s: got %s, want %s", name, got, want)
-		}
-	}
+	})
 }
 
-func TestHTTPSComponentGivesApplicationsTheCertificateAndNeverTheKey(t *testing.T) {
-	dir := t.TempDir()
-	from := func(path string) string {
-		return testrig.Must(filepath.Rel(dir, testrig.Must(filepath.Abs(manifests+path))))
-	}
-	for file, content := range map[string]string{
-		"deployment.yaml":    string(testrig.Must(os.ReadFile(manifests + "/examples/deployment/deployment.yaml"))),
-		"cronjob.yaml":       string(testrig.Must(os.ReadFile(manifests + "/examples/cronjob/cronjob.yaml"))),
-		"kustomization.yaml": fmt.Sprintf("resources: [deployment.yaml, cronjob.yaml]\ncomponents: [%s, %s]\n", from("/sidecar"), from("/https-proxy")),
-	} {
-		testrig.Must(0, os.WriteFile(filepath.Join(dir, file), []byte(content), 0o600))
-	}
-	pods := namespace(decode(t, run(t, dir, nil, "kustomize", "build"))).pods()
-	valueIn := func(c core.Container, name string) string {
-		if i := slices.IndexFunc(c.Env, func(v core.EnvVar) bool { return v.Name == name }); i >= 0 {
-			return c.Env[i].Value
-		}
-		return ""
-	}
+func TestComponentLeavesAWorkloadWithoutTheLabelAlone(t *testing.T) {
+	unlabelled := strings.Replace(crowdedJob, "harvest-proxy: sidecar", "", 1)
+	wantSame(t, decode(t, unlabelled), kustomize.addSidecar(t, unlabelled, true))
+}
+
+func TestHTTPSProxyGivesApplicationsTheCertificateAndNeverTheKey(t *testing.T) {
+	withEachTool(t, applicationsGetOnlyTheCertificate)
+}
+
+func applicationsGetOnlyTheCertificate(t *testing.T, tool tool) {
+	pods := tool.addSidecar(t, exampleWorkloads(), true).pods()
 	for _, name := range []string{"timesheets", "nightly-report"} {
 		pod := pods[name]
 		proxy, application := *proxyIn(pod), pod.Spec.Containers[0]

@@ -1,8 +1,7 @@
 package deploycheck
 
 import (
-	"os"
-	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -13,14 +12,10 @@ import (
 	networking "k8s.io/api/networking/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
-
-	"harvest-proxy/internal/test/testrig"
 )
 
-const manifests = root + "/deploy/kubernetes"
-
 // decode refuses unknown kinds, and unknown, repeated or mistyped fields.
-func decode(t *testing.T, documents string) (objects []runtime.Object) {
+func decode(t *testing.T, documents string) (objects namespace) {
 	t.Helper()
 	scheme := runtime.NewScheme()
 	kinds := runtime.NewSchemeBuilder(core.AddToScheme, apps.AddToScheme, batch.AddToScheme, networking.AddToScheme, monitoring.AddToScheme)
@@ -38,15 +33,38 @@ func decode(t *testing.T, documents string) (objects []runtime.Object) {
 	return objects
 }
 
-// A namespace is every kustomization, rendered and applied, with the example Secret.
+// A namespace is the objects that have been applied to one.
 type namespace []runtime.Object
 
-func render(t *testing.T) namespace {
-	all := decode(t, string(testrig.Must(os.ReadFile(manifests+"/shared/secret.example.yaml"))))
-	for _, dir := range append(testrig.Must(filepath.Glob(manifests+"/examples/*")), manifests+"/shared", manifests+"/monitoring") {
-		all = append(all, decode(t, run(t, dir, nil, "kustomize", "build"))...)
+// A tool is one of the two ways to make the manifests. Each check holds for both.
+type tool struct {
+	name string
+	// install renders what a namespace needs once, with its monitoring, and the example workloads.
+	install func(t *testing.T) namespace
+	// addSidecar gives the sidecar to workloads that have the label "harvest-proxy: sidecar".
+	addSidecar func(t *testing.T, workloads string, httpsProxy bool) namespace
+}
+
+func withEachTool(t *testing.T, check func(*testing.T, tool)) {
+	for _, tool := range []tool{kustomize, helm} {
+		t.Run(tool.name, func(t *testing.T) { check(t, tool) })
 	}
-	return all
+}
+
+// inEachRendering checks what each tool installs, together with the example Secret.
+func inEachRendering(t *testing.T, check func(*testing.T, namespace)) {
+	withEachTool(t, func(t *testing.T, tool tool) {
+		check(t, tool.install(t).withExampleSecret(t))
+	})
+}
+
+func (n namespace) withExampleSecret(t *testing.T) namespace {
+	return slices.Concat(n, decode(t, readFile(manifests+"/shared/secret.example.yaml")))
+}
+
+// exampleWorkloads returns a Deployment and a CronJob that do not have the sidecar yet.
+func exampleWorkloads() string {
+	return readFile(manifests+"/examples/deployment/deployment.yaml") + "---\n" + readFile(manifests+"/examples/cronjob/cronjob.yaml")
 }
 
 func every[T runtime.Object](n namespace) (objects []T) {
@@ -74,6 +92,14 @@ func (n namespace) pods() map[string]core.PodTemplateSpec {
 		}
 	}
 	return pods
+}
+
+// valueIn returns the value of one of a container's variables, or else "".
+func valueIn(c core.Container, name string) string {
+	if i := slices.IndexFunc(c.Env, func(v core.EnvVar) bool { return v.Name == name }); i >= 0 {
+		return c.Env[i].Value
+	}
+	return ""
 }
 
 // proxyIn returns nil for a pod that has no proxy.

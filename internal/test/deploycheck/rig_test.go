@@ -35,6 +35,14 @@ func run(t *testing.T, dir string, environ []string, command ...string) string {
 	return strings.TrimSpace(string(out))
 }
 
+func readFile(path string) string { return string(testrig.Must(os.ReadFile(path))) }
+
+// writeFile returns the path of the file, which it makes in dir.
+func writeFile(dir, name, content string) string {
+	path := filepath.Join(dir, name)
+	return testrig.Must(path, os.WriteFile(path, []byte(content), 0o600))
+}
+
 func wantOK(t *testing.T, url, text string) {
 	t.Helper()
 	res, err := (&http.Client{Timeout: time.Minute}).Get(url)

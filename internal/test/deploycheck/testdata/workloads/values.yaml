@@ -1,0 +1,5 @@
+workloads: ""
+# The template's further arguments.
+arguments: {}
+harvest-proxy:
+  image: {repository: harvest-proxy}
