@@ -23,19 +23,36 @@ type store struct {
 	command []string
 }
 
+func newStore(t *testing.T, dir string) store {
+	return store{t, []string{testrig.Need(t, "buildah"), "--storage-driver=vfs", "--root=" + dir + "/root", "--runroot=" + dir + "/run"}}
+}
+
 func (s store) buildah(args ...string) string {
 	s.t.Helper()
 	return run(s.t, root, nil, slices.Concat(s.command, args)...)
 }
 
+// install copies programs of this machine to a container's /bin, with the libraries that they need.
+func (s store) install(container string, programs ...string) {
+	files := s.t.TempDir()
+	for _, program := range programs {
+		path := testrig.Need(s.t, program)
+		run(s.t, root, nil, "install", "-D", path, files+"/bin/"+filepath.Base(path))
+		// ldd fails for a static program, which needs nothing.
+		libraries, _ := exec.Command("ldd", path).Output()
+		for _, library := range regexp.MustCompile(`/\S+`).FindAllString(string(libraries), -1) {
+			run(s.t, root, nil, "install", "-D", library, files+library)
+		}
+	}
+	s.buildah("copy", container, files, "/")
+}
+
 // newBuilder returns a container that stands in for the golang image: the installed Go, a shell and CA roots.
 func (s store) newBuilder() string {
-	container, shell := s.buildah("from", "scratch"), testrig.Must(filepath.EvalSymlinks("/bin/sh"))
+	container := s.buildah("from", "scratch")
 	s.buildah("copy", container, run(s.t, root, nil, "go", "env", "GOROOT"), "/usr/local/go")
-	s.buildah("copy", container, shell, "/bin/sh")
-	for _, file := range append(regexp.MustCompile(`/\S+`).FindAllString(run(s.t, root, nil, "ldd", shell), -1), "/etc/ssl/certs/ca-certificates.crt") {
-		s.buildah("copy", container, testrig.Must(filepath.EvalSymlinks(file)), file)
-	}
+	s.buildah("copy", container, "/etc/ssl/certs/ca-certificates.crt", "/etc/ssl/certs/")
+	s.install(container, "sh")
 	s.buildah("config", "--env=PATH=/usr/local/go/bin:/bin", "--env=GOPROXY=off", "--env=GOMODCACHE=/modules", "--env=GOCACHE=/cache", "--env=GOTMPDIR=/", container)
 	return container
 }
@@ -52,8 +69,7 @@ func contents(dir string) (files []string, size int64) {
 }
 
 func TestImageIsSmallAndDoesTheMainJob(t *testing.T) {
-	dir := t.TempDir()
-	s := store{t, []string{testrig.Need(t, "buildah"), "--storage-driver=vfs", "--root=" + dir + "/root", "--runroot=" + dir + "/run"}}
+	s := newStore(t, t.TempDir())
 	builder := s.newBuilder()
 	run(t, root, nil, "go", "mod", "download")
 	caches := strings.Fields(run(t, root, nil, "go", "env", "GOMODCACHE", "GOCACHE"))
