@@ -19,7 +19,7 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
-var screenshots = flag.String("screenshots", "", "a folder to keep pictures of the connect pages in")
+var screenshots = flag.String("screenshots", "", "a folder to keep pictures of the pages in")
 
 // A browser is a headless Chromium that can reach only loopback.
 type browser struct {
@@ -88,13 +88,19 @@ func (b *browser) look(name string) {
 	if address := b.eval("location.href"); !strings.HasSuffix(address, "/callback") {
 		b.t.Errorf("the address bar shows %s", address)
 	}
+	b.atEachWidth(name, func() {})
+}
+
+// atEachWidth checks that the page fits a phone and a desktop, and calls check at both.
+func (b *browser) atEachWidth(name string, check func()) {
+	b.t.Helper()
 	for _, width := range []int64{360, 1280} {
 		b.do(chromedp.EmulateViewport(width, 640))
-		if b.eval("String(document.documentElement.scrollWidth <= innerWidth)") != "true" {
+		if check(); b.eval("String(document.documentElement.scrollWidth <= innerWidth)") != "true" {
 			b.t.Errorf("the page %s is wider than %d pixels", name, width)
 		}
 		if *screenshots != "" {
-			picture := testrig.Must(chromedp.Run(b.ctx, chromedp.CaptureScreenshot()))
+			picture := testrig.Must(chromedp.Run(b.ctx, chromedp.FullScreenshot(100)))
 			if err := os.WriteFile(filepath.Join(*screenshots, fmt.Sprintf("%s-%d.png", name, width)), picture, 0o600); err != nil {
 				b.t.Fatal(err)
 			}

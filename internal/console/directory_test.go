@@ -1,0 +1,72 @@
+package console
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"harvest-proxy/internal/test/testrig"
+	"harvest-proxy/tokenstore"
+)
+
+// A slowList gives one grant a page, and takes step for each.
+type slowList struct {
+	users  []string
+	step   time.Duration
+	scans  atomic.Int64
+	broken atomic.Bool
+}
+
+func (l *slowList) EachPage(_ context.Context, _ tokenstore.State, visit func([]tokenstore.Status, bool) error) error {
+	l.scans.Add(1)
+	for _, user := range l.users {
+		if time.Sleep(l.step); l.broken.Load() {
+			return errors.New("down")
+		}
+		testrig.Must(0, visit([]tokenstore.Status{{User: user, State: tokenstore.Active}}, false))
+	}
+	return nil
+}
+
+func TestFewGrantsAreReadAnewForEachPage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		list := &slowList{users: []string{"b", "İ", "C", "a", "b"}, step: time.Millisecond}
+		d := &directory{grants: list}
+		for range 2 {
+			if got := testrig.Must(d.listing(t.Context(), time.Second)).find("", ""); !slices.Equal(got, []string{"a", "b", "C", "İ"}) {
+				t.Errorf("got %v", got)
+			}
+		}
+		list.broken.Store(true)
+		if _, err := d.listing(t.Context(), time.Second); err == nil || list.scans.Load() != 3 {
+			t.Errorf("got %v after %d scans", err, list.scans.Load())
+		}
+	})
+}
+
+func TestManyGrantsAreReadInTheBackgroundAndThenForgotten(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		list := &slowList{users: []string{"d", "c", "b", "a"}, step: 900 * time.Millisecond}
+		d := &directory{grants: list}
+		want := func(wait time.Duration, partial bool, grants, scans int) {
+			t.Helper()
+			began := time.Now()
+			got := testrig.Must(d.listing(t.Context(), time.Second))
+			if synctest.Wait(); time.Since(began) != wait || got.partial != partial || len(got.entries) != grants || list.scans.Load() != int64(scans) {
+				t.Errorf("got %+v after %v and %d scans", got, time.Since(began), list.scans.Load())
+			}
+		}
+		want(time.Second, true, 1, 1)
+		time.Sleep(10 * time.Second)
+		want(0, false, 4, 1)
+		time.Sleep(time.Minute)
+		want(0, false, 4, 2)
+		time.Sleep(keepListing + time.Minute)
+		want(time.Second, true, 1, 3)
+		time.Sleep(time.Minute)
+	})
+}
