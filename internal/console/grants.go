@@ -39,15 +39,16 @@ type result struct {
 
 func (l grantList) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	v := viewOf(r)
-	status, list := http.StatusOK, g.Node(nil)
-	if found, err := l.find(r.Context(), v); err == nil {
-		list = found.markup()
-	} else {
-		var message string
-		status, message = explain(err)
-		list = notice("problem", g.Text("The grants cannot be listed. "+message))
+	write := func(status int, list g.Node) {
+		writePage(w, status, "Grants", doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
 	}
-	writePage(w, status, "Grants", doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
+	found, err := l.find(r.Context(), v)
+	if err != nil {
+		status, message := explain(err)
+		write(status, notice("problem", g.Text("The grants cannot be listed. "+message)))
+		return
+	}
+	write(http.StatusOK, found.markup())
 }
 
 func (l grantList) find(ctx context.Context, v view) (found result, err error) {

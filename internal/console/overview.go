@@ -21,12 +21,9 @@ type overview struct {
 }
 
 func (o overview) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	var (
-		asking                sync.WaitGroup
-		ofRedis, ofRefreshing doctor.Finding
-		quota                 g.Node = unavailable("The use of the rate limit")
-		states                g.Node = unavailable("The grants")
-	)
+	var asking sync.WaitGroup
+	var ofRedis, ofRefreshing doctor.Finding
+	states, quota := unavailable("The grants"), unavailable("The use of the rate limit")
 	asking.Go(func() { ofRedis, ofRefreshing = o.doctor.Health(r.Context()) })
 	asking.Go(func() {
 		if all, err := o.usage.Series(r.Context()); err == nil {

@@ -54,9 +54,12 @@ func moment(t time.Time) g.Node {
 		size, unit = time.Minute, "minute"
 	}
 	text := counted(int(ahead.Abs().Round(size)/size), unit)
-	if ahead > 0 {
+	switch {
+	case ahead > 0:
 		text = "in " + text
-	} else {
+	case ahead > -2*time.Second:
+		text = "just now"
+	default:
 		text += " ago"
 	}
 	exact := t.UTC().Format(time.RFC3339)

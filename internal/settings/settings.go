@@ -33,12 +33,12 @@ type Settings struct {
 	WaitReplicas  uint8        `env:"REDIS_WAIT_REPLICAS" want:"a number of replicas, 0 or more" about:"Replicas that must confirm a saved grant"`
 
 	Listen        Address `env:"PROXY_LISTEN" envDefault:"localhost:7480" want:"HOST:PORT" about:"The address for Harvest calls"`
-	OpsListen     Address `env:"PROXY_OPS_LISTEN" envDefault:":7481" want:"HOST:PORT or :PORT" about:"The address for metrics, probes and the admin API"`
+	OpsListen     Address `env:"PROXY_OPS_LISTEN" envDefault:":7481" want:"HOST:PORT or :PORT" about:"The address for metrics, probes, the admin API and the console"`
 	ConnectListen Address `env:"PROXY_CONNECT_LISTEN" envDefault:":7482" want:"HOST:PORT or :PORT" about:"The address for the connect pages"`
 
 	CADir string `env:"PROXY_CA_DIR" about:"A folder for a CA, with which the proxy port also serves as HTTPS_PROXY"`
 
-	AdminToken    secret.Value `env:"PROXY_ADMIN_TOKEN" about:"Turns on the admin API"`
+	AdminToken    secret.Value `env:"PROXY_ADMIN_TOKEN" about:"Turns on the admin API and the console"`
 	PublicURL     string       `env:"PROXY_PUBLIC_URL" about:"Where browsers reach the connect pages"`
 	WebhookURL    secret.Value `env:"PROXY_WEBHOOK_URL" about:"Where to tell of grants that need reauthorization"`
 	WebhookSecret secret.Value `env:"PROXY_WEBHOOK_SECRET" about:"The key that signs those events"`

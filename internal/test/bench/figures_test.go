@@ -82,7 +82,20 @@ func cpuTime(p *testrig.Process) (total time.Duration) {
 
 // megabytes reads a field of the process's status: VmHWM is its peak resident memory.
 func megabytes(p *testrig.Process, field string) float64 {
-	_, rest, _ := strings.Cut(string(testrig.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.PID())))), field+":")
+	size := statusMegabytes(p.PID(), field)
+	if size == 0 {
+		panic("the process has ended")
+	}
+	return size
+}
+
+// statusMegabytes returns zero for a process that has ended.
+func statusMegabytes(pid int, field string) float64 {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	_, rest, found := strings.Cut(string(status), field+":")
+	if !found {
+		return 0
+	}
 	return testrig.Must(strconv.ParseFloat(strings.Fields(rest)[0], 64)) * 1024 / 1e6
 }
 

@@ -51,6 +51,8 @@ func BenchmarkPollers(b *testing.B)     { newBench(b, full).pollers() }
 func BenchmarkTunnel(b *testing.B)      { inNamespace(b, full, (*bench).tunnel) }
 func BenchmarkFlood(b *testing.B)       { newBench(b, full).floods() }
 func BenchmarkOutage(b *testing.B)      { newBench(b, full).outage() }
+func BenchmarkBackup(b *testing.B)      { newBench(b, full).backup() }
+func BenchmarkConsole(b *testing.B)     { newBench(b, full).console() }
 func BenchmarkSoak(b *testing.B)        { newBench(b, full).soakTest() }
 
 var smoke = flag.Bool("smoke", false, "run each benchmark briefly, and judge no speed")
@@ -63,7 +65,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
-		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers,
+		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Backup": (*bench).backup, "Console": (*bench).console,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })
 	}

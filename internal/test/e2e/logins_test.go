@@ -107,5 +107,5 @@ func TestLookingUpEveryLoginKeepsToV1sRateLimit(t *testing.T) {
 		testrig.Eventually(t, "the login is known", func() bool { return pods[0].login(user) != "" })
 		pods[0].wantLogin(user, user+" Example <"+user+"@example.com> at example.harvestapp.com")
 	}
-	f.wantThrottled(0)
+	f.wantNoThrottling()
 }

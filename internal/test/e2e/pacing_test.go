@@ -23,10 +23,10 @@ func tightFleet(t *testing.T, options standin.Options, environ ...string) *fleet
 	return newFleet(t, options, realRedis, append([]string{noSweep, "PROXY_RATE_LIMIT=5/3s"}, environ...)...)
 }
 
-func (f *fleet) wantThrottled(want int) {
+func (f *fleet) wantNoThrottling() {
 	f.t.Helper()
-	if got := f.harvest.Throttled(); got != want {
-		f.t.Errorf("Harvest throttled %d calls, want %d", got, want)
+	if got := f.harvest.Throttled(); got > 0 {
+		f.t.Errorf("Harvest throttled %d calls", got)
 	}
 }
 
@@ -66,7 +66,7 @@ func TestPodsAndUsersShareTheirAccountsLimit(t *testing.T) {
 				user := users[calls.Add(1)%2]
 				p.me(user).is(user)
 			})
-			f.wantThrottled(0)
+			f.wantNoThrottling()
 			if pods[0].metric("rate_limit_wait_seconds_sum")+pods[1].metric("rate_limit_wait_seconds_sum") == 0 {
 				t.Error("no wait was measured")
 			}
@@ -197,7 +197,7 @@ func TestPodPacesAloneWhileRedisIsDown(t *testing.T) {
 			p.me("alice").is("alice")
 			end := begin(f.redis)
 			burst([]*pod{p}, 9, func(p *pod) { p.me("alice").is("alice") })
-			f.wantThrottled(0)
+			f.wantNoThrottling()
 			p.AwaitLog("paces alone")
 			end()
 			testrig.Eventually(t, "pacing is shared again", func() bool {

@@ -51,7 +51,7 @@ func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 			released.Env = f.environ
 			pods := []*pod{f.listening(f.start(released)), f.pod("PROXY_CALLER=web"), f.pod("PROXY_CALLER=job")}
 			burst(pods, 18, func(p *pod) { p.me("alice").is("alice") })
-			f.wantThrottled(0)
+			f.wantNoThrottling()
 		})
 		for _, sealed := range []bool{false, true} {
 			t.Run(fmt.Sprint(commit, " sealed=", sealed), func(t *testing.T) {
