@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/caller"
+	"harvest-proxy/internal/collectors"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/metrics"
 )
@@ -120,21 +121,9 @@ func newHandler(cfg Config, limits limits) (http.Handler, error) {
 	if cfg.Caller = cmp.Or(cfg.Caller, caller.Host()); !caller.Valid(cfg.Caller) {
 		return nil, errors.New("proxy: Caller must be " + caller.Rule)
 	}
-	cfg.Metrics = completeMetrics(cfg.Metrics)
+	cfg.Metrics = collectors.Complete(cfg.Metrics)
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
 	return &handler{recorder: newRecorder(cfg, &dialect), intake: newIntake(cfg, &dialect, limits), chain: newChain(cfg, &dialect, limits)}, nil
-}
-
-// completeMetrics allows for a program that fills in its own Metrics, and knows only the first release's.
-func completeMetrics(m *metrics.Metrics) *metrics.Metrics {
-	spare := metrics.New("")
-	if m == nil {
-		return spare
-	}
-	filled := *m
-	filled.CallerCalls, filled.CallerWait = cmp.Or(m.CallerCalls, spare.CallerCalls), cmp.Or(m.CallerWait, spare.CallerWait)
-	filled.CallerRefusals, filled.CallsSaved = cmp.Or(m.CallerRefusals, spare.CallerRefusals), cmp.Or(m.CallsSaved, spare.CallsSaved)
-	return &filled
 }

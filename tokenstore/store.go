@@ -7,7 +7,6 @@
 package tokenstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -16,6 +15,7 @@ import (
 	"github.com/redis/go-redis/v9"
 	"golang.org/x/oauth2"
 
+	"harvest-proxy/internal/collectors"
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/cache"
@@ -79,15 +79,7 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if cfg.Redis == nil {
 		return nil, errors.New("tokenstore: Config.Redis is required")
 	}
-	if cfg.Metrics == nil {
-		cfg.Metrics = metrics.New("")
-	}
-	if cfg.Metrics.WriteBacks == nil {
-		// A program that fills in its own collectors may not know the later ones.
-		filled, spare := *cfg.Metrics, metrics.New("")
-		filled.BreakerOpen, filled.WriteBacks = cmp.Or(filled.BreakerOpen, spare.BreakerOpen), spare.WriteBacks
-		cfg.Metrics = &filled
-	}
+	cfg.Metrics = collectors.Complete(cfg.Metrics)
 	if cfg.Log == nil {
 		cfg.Log = slog.New(slog.DiscardHandler)
 	}
@@ -96,7 +88,7 @@ func open(cfg Config, adjust func(*store.Config)) (*Store, error) {
 		return nil, err
 	}
 	wiring := store.Config{
-		DB:    &redisdb.DB{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors},
+		DB:    redisdb.New(redisdb.Config{Redis: cfg.Redis, Prefix: cfg.KeyPrefix, WaitReplicas: cfg.WaitReplicas, Errors: cfg.Metrics.StoreErrors}),
 		Sched: sched.Real{}, Codec: codec, Accounts: cfg.Accounts,
 		RefreshAhead: cfg.RefreshAhead, CacheTTL: cfg.CacheTTL, CacheSize: cache.Size, RoundSize: upkeep.RoundSize,
 		Metrics: cfg.Metrics, Log: cfg.Log,

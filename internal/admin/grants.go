@@ -1,5 +1,5 @@
-// Package admin is what an operator can do to grants. The admin API and the
-// commands are two ways to the same Grants.
+// Package admin is what an operator can do to grants. The admin API, the
+// commands and the console are three ways to the same Grants.
 package admin
 
 import (

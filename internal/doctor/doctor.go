@@ -106,7 +106,7 @@ func (d *Doctor) keys(ctx context.Context) Finding {
 	for cursor := ""; seen < sample; {
 		page, next, err := d.Store.List(ctx, cursor)
 		if err != nil {
-			return Finding{"keys", Problem, "the grants cannot be listed: " + err.Error(), aclFix}
+			return failed("keys", "the grants cannot be listed", err)
 		}
 		for _, grant := range page {
 			if seen++; grant.State == tokenstore.Unreadable {

@@ -11,9 +11,9 @@ import (
 
 // board reports what the pods have noted of incidents.
 func (d *Doctor) board(ctx context.Context) []Finding {
-	state, now, err := fleet.Read(ctx, &redisdb.DB{Redis: d.Redis, Prefix: d.Settings.KeyPrefix})
+	state, now, err := fleet.Read(ctx, redisdb.New(redisdb.Config{Redis: d.Redis, Prefix: d.Settings.KeyPrefix}))
 	if err != nil {
-		return []Finding{{"breaker", Problem, "its state cannot be read: " + err.Error(), aclFix}}
+		return []Finding{failed("breaker", "its state cannot be read", err)}
 	}
 	breaker := Finding{"breaker", OK, "refreshing is not stopped", ""}
 	if why, wait := state.Breaker.Stopped(fleet.Idle, now); why != "" {

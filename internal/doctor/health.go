@@ -11,7 +11,7 @@ import (
 func (d *Doctor) Health(ctx context.Context) (ofRedis, ofRefreshing Finding) {
 	primaries, err := d.primaries(ctx)
 	if err != nil {
-		return failed("not reachable", err), redisStopsRefreshing
+		return failed("redis", "not reachable", err), redisStopsRefreshing
 	}
 	for _, primary := range primaries {
 		if writable := d.writable(ctx, primary); writable.Level != OK {

@@ -16,17 +16,14 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-const (
-	aclFix = "Give the Redis user the commands and keys that docs/redis.md lists."
-	// maxSkew is about where cool-downs and claims start to lose their meaning.
-	maxSkew = 2 * time.Second
-)
+// maxSkew is about where cool-downs and claims start to lose their meaning.
+const maxSkew = 2 * time.Second
 
 // redis checks each primary: that it takes the proxy's writes, and its own configuration. It reports whether Redis answers at all.
 func (d *Doctor) redis(ctx context.Context) (findings []Finding, reachable bool) {
 	primaries, err := d.primaries(ctx)
 	if err != nil {
-		return []Finding{failed("not reachable", err)}, false
+		return []Finding{failed("redis", "not reachable", err)}, false
 	}
 	findings = append(findings, Finding{"redis", OK, "reachable", ""})
 	for _, primary := range primaries {
@@ -50,18 +47,18 @@ func (d *Doctor) primaries(ctx context.Context) ([]redisconn.Primary, error) {
 }
 
 // failed is the finding for a call to Redis that has failed.
-func failed(what string, err error) Finding {
+func failed(check, what string, err error) Finding {
 	if explained, ok := errors.AsType[*problem.Error](err); ok && explained.Cause != nil {
-		return Finding{"redis", Problem, what + ": " + explained.Cause.Error(), explained.Message}
+		return Finding{check, Problem, what + ": " + explained.Cause.Error(), explained.Message}
 	}
-	return failed(what, redisconn.Explain(err))
+	return failed(check, what, redisconn.Explain(err))
 }
 
 func (d *Doctor) writable(ctx context.Context, primary redisconn.Primary) Finding {
 	s := d.Settings
-	db := &redisdb.DB{Redis: d.Redis, Prefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas)}
+	db := redisdb.New(redisdb.Config{Redis: d.Redis, Prefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas)})
 	if err := db.Probe(ctx, s.KeyPrefix+"doctor:{"+primary.Tag+"}"+rand.Text()); err != nil {
-		return failed("not writable", err)
+		return failed("redis", "not writable", err)
 	}
 	return Finding{"redis", OK, "writable", ""}
 }

@@ -1,5 +1,5 @@
 // Package sandbox runs the proxy's real wiring on an embedded Redis and, unless
-// told otherwise, a stand-in Harvest.
+// told otherwise, a stand-in Harvest with sample users and traffic.
 package sandbox
 
 import (

@@ -5,11 +5,14 @@ import (
 	"time"
 )
 
-func (db *DB) boardKeys() []string { return []string{db.indexKey("board")} }
+// A Board is the one value that all pods share.
+type Board struct{ *conn }
+
+func (db Board) boardKeys() []string { return []string{db.indexKey("board")} }
 
 // ReadBoard implements fleet.DB.
-func (db *DB) ReadBoard(ctx context.Context) (value string, at time.Time, err error) {
-	fields, err := ask(ctx, db, func(ctx context.Context) ([]string, error) {
+func (db Board) ReadBoard(ctx context.Context) (value string, at time.Time, err error) {
+	fields, err := ask(ctx, db.conn, func(ctx context.Context) ([]string, error) {
 		return readBoardScript.Run(ctx, db.Redis, db.boardKeys()).StringSlice()
 	})
 	if err != nil {
@@ -19,6 +22,6 @@ func (db *DB) ReadBoard(ctx context.Context) (value string, at time.Time, err er
 }
 
 // SwapBoard implements fleet.DB.
-func (db *DB) SwapBoard(ctx context.Context, old, next string) (swapped bool, err error) {
+func (db Board) SwapBoard(ctx context.Context, old, next string) (swapped bool, err error) {
 	return db.write(ctx, false, swapBoardScript, db.boardKeys(), []string{old, next})
 }

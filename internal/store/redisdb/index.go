@@ -10,9 +10,12 @@ import (
 	"harvest-proxy/internal/store/records"
 )
 
-func (db *DB) queueKey(q records.Queue) string { return db.indexKey(string(q)) }
+// An Index is the queues and sets by which grants are found and counted.
+type Index struct{ *conn }
 
-func (db *DB) indexKeys() []string {
+func (db Index) queueKey(q records.Queue) string { return db.indexKey(string(q)) }
+
+func (db Index) indexKeys() []string {
 	return []string{db.queueKey(records.Due), db.indexKey("failing"), db.indexKey("reauthorize"), db.queueKey(records.Events), db.queueKey(records.Rechecks)}
 }
 
@@ -26,7 +29,7 @@ func score(at time.Time, never string) string {
 }
 
 // File implements records.DB.
-func (db *DB) File(ctx context.Context, entries []records.Entry) error {
+func (db Index) File(ctx context.Context, entries []records.Entry) error {
 	args := make([]string, 0, 5*len(entries))
 	for _, e := range entries {
 		args = append(args, e.User, score(e.Due, "+inf"), string(e.State), score(e.Event, ""), score(e.Recheck, ""))
@@ -36,22 +39,22 @@ func (db *DB) File(ctx context.Context, entries []records.Entry) error {
 }
 
 // Claim implements upkeep.Index.
-func (db *DB) Claim(ctx context.Context, q records.Queue, cutoff, until time.Time, limit int) ([]string, error) {
-	return ask(ctx, db, func(ctx context.Context) ([]string, error) {
+func (db Index) Claim(ctx context.Context, q records.Queue, cutoff, until time.Time, limit int) ([]string, error) {
+	return ask(ctx, db.conn, func(ctx context.Context) ([]string, error) {
 		return claimScript.Run(ctx, db.Redis, []string{db.queueKey(q)}, cutoff.UnixMilli(), until.UnixMilli(), limit).StringSlice()
 	})
 }
 
 // Move implements upkeep.Index.
-func (db *DB) Move(ctx context.Context, q records.Queue, user string, to time.Time) error {
-	_, err := ask(ctx, db, func(ctx context.Context) (int64, error) {
+func (db Index) Move(ctx context.Context, q records.Queue, user string, to time.Time) error {
+	_, err := ask(ctx, db.conn, func(ctx context.Context) (int64, error) {
 		return db.Redis.ZAddXX(ctx, db.queueKey(q), redis.Z{Member: user, Score: float64(to.UnixMilli())}).Result()
 	})
 	return err
 }
 
 // HastenRechecks implements refresh.DB.
-func (db *DB) HastenRechecks(ctx context.Context) error {
+func (db Index) HastenRechecks(ctx context.Context) error {
 	// In steps, so that no script keeps Redis busy for long.
 	for {
 		moved, err := db.run(ctx, hastenScript, []string{db.queueKey(records.Rechecks)}, strconv.Itoa(pageSize))
@@ -62,8 +65,8 @@ func (db *DB) HastenRechecks(ctx context.Context) error {
 }
 
 // Count implements upkeep.Index.
-func (db *DB) Count(ctx context.Context) (records.Counts, error) {
-	n, err := ask(ctx, db, func(ctx context.Context) ([]int64, error) {
+func (db Index) Count(ctx context.Context) (records.Counts, error) {
+	n, err := ask(ctx, db.conn, func(ctx context.Context) ([]int64, error) {
 		return countScript.Run(ctx, db.Redis, db.indexKeys()).Int64Slice()
 	})
 	if err != nil {
@@ -73,8 +76,8 @@ func (db *DB) Count(ctx context.Context) (records.Counts, error) {
 }
 
 // Filed implements upkeep.Index.
-func (db *DB) Filed(ctx context.Context, cursor uint64) (users []string, next uint64, err error) {
-	pairs, err := ask(ctx, db, func(ctx context.Context) (pairs []string, err error) {
+func (db Index) Filed(ctx context.Context, cursor uint64) (users []string, next uint64, err error) {
+	pairs, err := ask(ctx, db.conn, func(ctx context.Context) (pairs []string, err error) {
 		pairs, next, err = db.Redis.ZScan(ctx, db.queueKey(records.Due), cursor, "", pageSize).Result()
 		return pairs, err
 	})

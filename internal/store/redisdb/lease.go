@@ -8,7 +8,10 @@ import (
 	"harvest-proxy/internal/store/lease"
 )
 
-func (db *DB) jobKeys(job lease.Job) []string {
+// Leases is the locks on users and on the repair scan.
+type Leases struct{ *conn }
+
+func (db Leases) jobKeys(job lease.Job) []string {
 	if job == lease.Repair {
 		return []string{db.indexKey("repair")}
 	}
@@ -16,13 +19,13 @@ func (db *DB) jobKeys(job lease.Job) []string {
 }
 
 // Take implements lease.DB.
-func (db *DB) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+func (db Leases) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
 	status, err := db.run(ctx, takeScript, db.jobKeys(job), owner, strconv.FormatInt(life.Milliseconds(), 10))
 	return lease.Status(status), err
 }
 
 // Release implements lease.DB.
-func (db *DB) Release(ctx context.Context, job lease.Job, owner string) error {
+func (db Leases) Release(ctx context.Context, job lease.Job, owner string) error {
 	_, err := db.run(ctx, releaseScript, db.jobKeys(job), owner)
 	return err
 }

@@ -1,10 +1,8 @@
 package redisdb
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strconv"
 
@@ -16,13 +14,16 @@ import (
 	"harvest-proxy/internal/store/records"
 )
 
+// Records is the grants and their histories.
+type Records struct{ *conn }
+
 var errMistyped = grant.Unreadable(errors.New("one of its keys (grant, history or lease) does not hold a string, so find that key with TYPE and delete it"))
 
 func mistyped(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
 
 // Read implements records.DB.
-func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error) {
-	return ask(ctx, db, func(ctx context.Context) ([]records.Value, error) {
+func (db Records) Read(ctx context.Context, users ...string) ([]records.Value, error) {
+	return ask(ctx, db.conn, func(ctx context.Context) ([]records.Value, error) {
 		values := make([]records.Value, len(users))
 		var failure error
 		for i, reply := range db.look(ctx, users) {
@@ -41,7 +42,7 @@ func (db *DB) Read(ctx context.Context, users ...string) ([]records.Value, error
 	})
 }
 
-func (db *DB) look(ctx context.Context, users []string) []*redis.Cmd {
+func (db Records) look(ctx context.Context, users []string) []*redis.Cmd {
 	keys := func(user string) []string { return []string{db.grantKey(user), db.historyKey(user), db.leaseKey(user)} }
 	if len(users) == 1 {
 		return []*redis.Cmd{lookScript.Run(ctx, db.Redis, keys(users[0]))}
@@ -65,18 +66,18 @@ func (db *DB) look(ctx context.Context, users []string) []*redis.Cmd {
 var deletionLife = strconv.FormatInt(records.DeletionLife.Milliseconds(), 10)
 
 // Swap implements records.DB.
-func (db *DB) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
+func (db Records) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
 	keys, args := db.swapArguments(c)
 	return db.write(ctx, c.Durable, swapScript, keys, args)
 }
 
-func (db *DB) swapArguments(c records.Change) (keys, args []string) {
+func (db Records) swapArguments(c records.Change) (keys, args []string) {
 	return []string{db.grantKey(c.User), db.historyKey(c.User)},
 		[]string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionLife}
 }
 
 // SwapAll implements records.DB.
-func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
+func (db Records) SwapAll(ctx context.Context, changes []records.Change) []bool {
 	swapped := make([]bool, len(changes))
 	// Only a write made on its own is confirmed by replicas.
 	if db.WaitReplicas > 0 {
@@ -88,7 +89,7 @@ func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
 		results[i] = swapScript.Eval(ctx, pipe, keys, args)
 	}
 	// A failure shows in its own result.
-	_, _ = ask(ctx, db, pipe.Exec)
+	_, _ = ask(ctx, db.conn, pipe.Exec)
 	for i, result := range results {
 		swapped[i], _ = result.Bool()
 	}
@@ -96,50 +97,6 @@ func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
 }
 
 // Delete implements records.DB.
-func (db *DB) Delete(ctx context.Context, user, history string) (existed bool, err error) {
+func (db Records) Delete(ctx context.Context, user, history string) (existed bool, err error) {
 	return db.write(ctx, true, deleteScript, []string{db.grantKey(user), db.historyKey(user)}, []string{history, deletionLife})
-}
-
-// write runs a script that reports whether it took effect.
-func (db *DB) write(ctx context.Context, durable bool, script *redis.Script, keys, args []string) (written bool, err error) {
-	return ask(ctx, db, func(ctx context.Context) (bool, error) {
-		if !durable || db.WaitReplicas == 0 {
-			return script.Run(ctx, db.Redis, keys, args).Bool()
-		}
-		return db.replicated(ctx, script, keys, args)
-	})
-}
-
-// replicated is write that waits for the replicas. WAIT counts only its own
-// connection's writes, so the two share a pipeline.
-func (db *DB) replicated(ctx context.Context, script *redis.Script, keys, args []string) (written bool, err error) {
-	primary := db.Redis
-	if cluster, ok := primary.(*redis.ClusterClient); ok {
-		if primary, err = cluster.MasterForKey(ctx, keys[0]); err != nil {
-			return false, err
-		}
-	}
-	pipe := primary.Pipeline()
-	result := script.Eval(ctx, pipe, keys, args)
-	wait := pipe.Do(ctx, "WAIT", db.WaitReplicas, (callTimeout / 2).Milliseconds())
-	_, err = pipe.Exec(ctx)
-	if _, refusal := errors.AsType[redis.Error](err); refusal && result.Err() == nil && result.Val() != nil {
-		return false, fmt.Errorf("%w: %w", redisconn.ErrWaitRefused, err)
-	} else if err != nil {
-		return false, err
-	}
-	if written, err = result.Bool(); !written {
-		return false, err
-	}
-	if replicas, _ := wait.Int(); replicas < db.WaitReplicas {
-		return false, fmt.Errorf("%w: %d of %d", redisconn.ErrTooFewReplicas, replicas, db.WaitReplicas)
-	}
-	return true, nil
-}
-
-// Probe writes a key that nothing else uses, in each way that a record or anything else is written.
-func (db *DB) Probe(ctx context.Context, key string) error {
-	_, plainErr := db.write(ctx, false, probeScript, []string{key}, nil)
-	_, err := db.write(ctx, true, probeScript, []string{key}, nil)
-	return cmp.Or(plainErr, err)
 }

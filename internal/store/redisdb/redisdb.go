@@ -46,8 +46,25 @@ func script(name string) *redis.Script {
 	return redis.NewScript(string(source))
 }
 
-// A DB is the token store's keys in one Redis.
+// A DB is the token store's keys in one Redis. Its parts share nothing but the way there.
 type DB struct {
+	Records
+	Index
+	Leases
+	Board
+}
+
+// New returns a DB. It makes no call to Redis.
+func New(cfg Config) DB {
+	c := &conn{cfg}
+	return DB{Records{c}, Index{c}, Leases{c}, Board{c}}
+}
+
+// A conn names keys and makes bounded calls.
+type conn struct{ Config }
+
+// Config says where the keys are.
+type Config struct {
 	// Redis must honour context deadlines, and read from primaries only.
 	Redis redis.UniversalClient
 	// Prefix starts every key.
@@ -59,17 +76,17 @@ type DB struct {
 }
 
 // The braces are Cluster hash tags: keys that one script touches share a slot.
-func (db *DB) grantKey(user string) string   { return db.Prefix + "grant:{" + user + "}" }
-func (db *DB) historyKey(user string) string { return db.Prefix + "history:{" + user + "}" }
-func (db *DB) leaseKey(user string) string   { return db.Prefix + "lease:{" + user + "}" }
-func (db *DB) indexKey(name string) string   { return db.Prefix + "{index}:" + name }
+func (db *conn) grantKey(user string) string   { return db.Prefix + "grant:{" + user + "}" }
+func (db *conn) historyKey(user string) string { return db.Prefix + "history:{" + user + "}" }
+func (db *conn) leaseKey(user string) string   { return db.Prefix + "lease:{" + user + "}" }
+func (db *conn) indexKey(name string) string   { return db.Prefix + "{index}:" + name }
 
 // ask makes one bounded call to Redis, and explains its failure.
-func ask[T any](ctx context.Context, db *DB, call func(context.Context) (T, error)) (T, error) {
+func ask[T any](ctx context.Context, db *conn, call func(context.Context) (T, error)) (T, error) {
 	return askWithin(ctx, db, callTimeout, call)
 }
 
-func askWithin[T any](ctx context.Context, db *DB, timeout time.Duration, call func(context.Context) (T, error)) (T, error) {
+func askWithin[T any](ctx context.Context, db *conn, timeout time.Duration, call func(context.Context) (T, error)) (T, error) {
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	result, err := call(bounded)
@@ -96,6 +113,6 @@ func timeOf(seconds, microseconds string) time.Time {
 }
 
 // run asks for a script whose result is a number.
-func (db *DB) run(ctx context.Context, script *redis.Script, keys []string, args ...string) (int, error) {
+func (db *conn) run(ctx context.Context, script *redis.Script, keys []string, args ...string) (int, error) {
 	return ask(ctx, db, func(ctx context.Context) (int, error) { return script.Run(ctx, db.Redis, keys, args).Int() })
 }

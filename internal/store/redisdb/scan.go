@@ -17,10 +17,10 @@ const (
 )
 
 // Scan implements records.DB.
-func (db *DB) Scan(ctx context.Context, at records.Position) (users []string, next records.Position, err error) {
+func (db Records) Scan(ctx context.Context, at records.Position) (users []string, next records.Position, err error) {
 	before, after, _ := strings.Cut(db.grantKey("\x00"), "\x00")
 	literal := strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
-	keys, err := askWithin(ctx, db, scanTimeout, func(ctx context.Context) (keys []string, err error) {
+	keys, err := askWithin(ctx, db.conn, scanTimeout, func(ctx context.Context) (keys []string, err error) {
 		if at == (records.Position{}) {
 			if err := redisconn.CheckWhole(ctx, db.Redis, db.Prefix); err != nil {
 				return nil, err

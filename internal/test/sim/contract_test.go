@@ -20,7 +20,7 @@ import (
 // enough values that they often collide, and wants the same results.
 func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 	ctx, l := t.Context(), &loop{dice: rand.New(rand.NewPCG(1, 0))}
-	memory, redis := NewMemory(time.Now), &redisdb.DB{Redis: testrig.RealRedis(t).Client, Prefix: "harvest:"}
+	memory, redis := NewMemory(time.Now), redisdb.New(redisdb.Config{Redis: testrig.RealRedis(t).Client, Prefix: "harvest:"})
 	users := []string{"ann", "ben", "cat"}
 	moment := func() time.Time { return epoch.Add(l.between(0, 3*time.Millisecond)) }
 	anyTime := func() time.Time { return pick(l, time.Time{}, records.AtOnce, moment(), moment()) }
