@@ -2,12 +2,15 @@ package proxy
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -105,6 +108,17 @@ func TestAuditKeepsHarvestsStatusWhenTheCallerLeavesInMidAnswer(t *testing.T) {
 	testrig.Must(conn.Read(make([]byte, 1)))
 	_ = conn.Close()
 	if got := r.trail(&log); len(got) != 1 || got[0].Status != http.StatusCreated {
+		t.Errorf("got %s", &log)
+	}
+}
+
+func TestAuditNamesEvenMoreCallersThanThePodTellsApart(t *testing.T) {
+	var log testrig.Buffer
+	r := newRig(t, nil, loggingTo(&log))
+	for i := range caller.Most + 1 {
+		r.do("POST /u/alice/v2/time_entries", fmt.Sprint("X-Harvest-Caller: job", i))
+	}
+	if !slices.ContainsFunc(r.trail(&log), func(line auditLine) bool { return line.Caller == fmt.Sprint("job", caller.Most) }) {
 		t.Errorf("got %s", &log)
 	}
 }

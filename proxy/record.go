@@ -162,7 +162,8 @@ func (rec *record) about(status int) []slog.Attr {
 		slog.Int("status", status), slog.Float64("seconds", time.Since(rec.began).Seconds()),
 	}
 	if r.caller != nil {
-		attrs = append(attrs, slog.String("caller", r.caller.name))
+		// The header's own name, since a pod that has too many callers counts the rest as one.
+		attrs = append(attrs, slog.String("caller", cmp.Or(r.header.Get(callerHeader), r.caller.name)))
 	}
 	return attrs
 }

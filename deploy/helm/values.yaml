@@ -1,8 +1,8 @@
 # docs/helm.md explains the chart.
 
-# No image is published, so build one and push it to your registry.
+# No image is published, so build one and push it to your registry. This name is a placeholder.
 image:
-  repository: ""
+  repository: registry.example/harvest-proxy
   tag: 1.0.0
   # The names of Secrets for pulling it.
   pullSecrets: []
@@ -49,7 +49,7 @@ redis:
   # To use your own Redis, turn this off and set settings.REDIS_URL.
   enabled: true
   image: redis:7.2
-  # Room for 150,000 grants.
+  # Room for 100,000 grants.
   maxmemory: 192mb
   # Twice maxmemory and more, since rewriting the append-only file forks the server.
   resources:

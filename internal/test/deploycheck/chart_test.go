@@ -26,7 +26,7 @@ func (n namespace) names() string {
 }
 
 func TestChartsPassHelmsLint(t *testing.T) {
-	for _, args := range [][]string{{chart}, {chart, withImage, everything}, {withDependency(t, exampleChart)}} {
+	for _, args := range [][]string{{chart}, {chart, everything}, {withDependency(t, exampleChart)}} {
 		if _, err := tryHelm(t, append([]string{"lint", "--strict"}, args...)...); err != nil {
 			t.Error(err)
 		}
@@ -34,7 +34,7 @@ func TestChartsPassHelmsLint(t *testing.T) {
 }
 
 func TestChartRefusesBadValuesByName(t *testing.T) {
-	wantRefusals(t, chart, withImage, map[string]string{
+	wantRefusals(t, chart, "--kube-version=1.34.0", map[string]string{
 		"image.repository=":                                    "Set image.repository",
 		"existingSecrets=mine":                                 "existingSecrets",
 		"redis.enable=false":                                   "'enable'",
@@ -78,7 +78,7 @@ func TestSchemaKnowsEachSetting(t *testing.T) {
 }
 
 func TestNoUpgradeOrUninstallTouchesTheKeysOrRedissVolume(t *testing.T) {
-	n := template(t, chart, withImage, everything, "--set=existingSecret=mine")
+	n := template(t, chart, everything, "--set=existingSecret=mine")
 	if len(every[*core.Secret](n))+len(every[*core.PersistentVolumeClaim](n)) > 0 {
 		t.Errorf("the release owns a Secret or a claim: %s", n.names())
 	}
@@ -91,7 +91,7 @@ func TestNoUpgradeOrUninstallTouchesTheKeysOrRedissVolume(t *testing.T) {
 			t.Errorf("%s mounts the Secret %s", name, secret)
 		}
 	}
-	wantSame(t, n, template(t, chart, withImage, everything, "--set=existingSecret=mine", "--is-upgrade"))
+	wantSame(t, n, template(t, chart, everything, "--set=existingSecret=mine", "--is-upgrade"))
 }
 
 func TestChartInstallsOnlyWhatIsTurnedOn(t *testing.T) {
@@ -100,14 +100,14 @@ func TestChartInstallsOnlyWhatIsTurnedOn(t *testing.T) {
 		"redis.enabled=false,settings.REDIS_URL=redis://mine": "NetworkPolicy/harvest-proxy " + proxy,
 		"networkPolicy.enabled=false":                         proxy + " Service/harvest-proxy-redis StatefulSet/harvest-proxy-redis",
 	} {
-		if got := template(t, chart, withImage, "--set="+values).names(); got != "ConfigMap/harvest-proxy Deployment/harvest-proxy "+want {
+		if got := template(t, chart, "--set="+values).names(); got != "ConfigMap/harvest-proxy Deployment/harvest-proxy "+want {
 			t.Errorf("%s installs %s", values, got)
 		}
 	}
 }
 
 func TestValuesReachTheirObjects(t *testing.T) {
-	n := template(t, chart, withImage, everything, "--values="+writeFile(t.TempDir(), "values.yaml", `
+	n := template(t, chart, everything, "--values="+writeFile(t.TempDir(), "values.yaml", `
 image: {tag: "2", pullSecrets: [pull]}
 settings: {PROXY_READ_ONLY: true, GOMAXPROCS: 4}
 standalone: {settings: {PROXY_DRAIN_DELAY: 9s}, podAnnotations: {a: b}, nodeSelector: {pool: proxy}}
@@ -131,14 +131,14 @@ ingress: {console: {className: internal, tlsSecret: certificate, annotations: {e
 		}
 	}
 	const restarts = "harvest-proxy/settings"
-	if proxy.Annotations[restarts] == template(t, chart, withImage).pods()["harvest-proxy"].Annotations[restarts] {
+	if proxy.Annotations[restarts] == template(t, chart).pods()["harvest-proxy"].Annotations[restarts] {
 		t.Error("new settings do not restart the standalone proxy")
 	}
 }
 
 func TestIngressesRouteOnlyTheConnectPagesAndTheConsole(t *testing.T) {
 	var routes []string
-	for _, ingress := range every[*networking.Ingress](template(t, chart, withImage, everything)) {
+	for _, ingress := range every[*networking.Ingress](template(t, chart, everything)) {
 		for _, rule := range ingress.Spec.Rules {
 			for _, path := range rule.HTTP.Paths {
 				routes = append(routes, rule.Host+path.Path+" "+path.Backend.Service.Name)

@@ -17,14 +17,11 @@ const (
 	exampleChart = root + "/deploy/helm-example"
 )
 
-// withImage is the one value that the chart requires.
-const withImage = "--set=image.repository=registry.example/harvest-proxy"
-
 var helm = tool{
 	name: "helm",
 	install: func(t *testing.T) namespace {
 		return slices.Concat(
-			template(t, chart, withImage, "--set=publicURL=https://harvest-connect.example,monitoring.podMonitor=true,monitoring.rules=true"),
+			template(t, chart, "--set=publicURL=https://harvest-connect.example,monitoring.podMonitor=true,monitoring.rules=true"),
 			template(t, withDependency(t, exampleChart)))
 	},
 	addSidecar: func(t *testing.T, workloads string, httpsProxy bool) namespace {

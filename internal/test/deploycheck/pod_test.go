@@ -61,7 +61,7 @@ func (k kubelet) onePod(workload core.PodTemplateSpec) *core.Pod {
 func TestAnApplicationCallsThroughTheSidecarInARealPod(t *testing.T) {
 	p := newPodman(t)
 	buildPodImage(t, p.store)
-	shared := template(t, chart, withImage, "--set=settings.HARVEST_UPSTREAM_URL=http://"+harvestAPI+",settings.HARVEST_AUTH_URL=http://"+harvestAuth)
+	shared := template(t, chart, "--set=settings.HARVEST_UPSTREAM_URL=http://"+harvestAPI+",settings.HARVEST_AUTH_URL=http://"+harvestAuth)
 	config := every[*core.ConfigMap](shared)[0]
 	config.Data["REDIS_URL"] = "redis://127.0.0.1:6379"
 	key := run(t, root, nil, testrig.Program("harvest-proxy"), "keygen")

@@ -144,7 +144,7 @@ func TestRedisCanCallOnlyTheControlPlaneOfAMeshWhoseSidecarItHas(t *testing.T) {
 }
 
 func TestChartAdmitsTheNamespacesThatItIsGiven(t *testing.T) {
-	n := template(t, chart, withImage, "--set=networkPolicy.operationsNamespaces={internal},networkPolicy.ingressNamespace=other,networkPolicy.monitoringNamespace=ingress")
+	n := template(t, chart, "--set=networkPolicy.operationsNamespaces={internal},networkPolicy.ingressNamespace=other,networkPolicy.monitoringNamespace=ingress")
 	wantOpen(t, n, n.pods()["harvest-proxy"].Labels, networking.PolicyTypeIngress, map[string][]string{
 		"lookalike": meshed("7482"), "internal": meshed("7481"), "ingress": meshed("7481"), "admin": meshed("7481"), "probe": {"7481"}, "probe6": {"7481"},
 	})

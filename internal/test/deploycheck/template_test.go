@@ -12,7 +12,7 @@ func TestADependentChartInstallsTheProxyOnlyIfItAsks(t *testing.T) {
 	if got := own.names(); got != "CronJob/nightly-report Deployment/timesheets NetworkPolicy/timesheets" {
 		t.Errorf("by default it installs %s", got)
 	}
-	wantSame(t, append(own, template(t, chart, withImage)...), template(t, dir, "--set=harvest-proxy.install=true"))
+	wantSame(t, append(own, template(t, chart)...), template(t, dir, "--set=harvest-proxy.install=true"))
 }
 
 func TestTemplateIsNativeOnlyWhereTheClusterAllows(t *testing.T) {
