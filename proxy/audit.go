@@ -42,8 +42,14 @@ func (rec *record) audit() {
 
 // traceID returns the id in a W3C traceparent header, or "" if there is no valid one.
 func traceID(h http.Header) string {
-	fields := strings.SplitN(h.Get("Traceparent"), "-", 4)
-	if len(fields) < 4 || len(fields[1]) != 32 || strings.Trim(fields[1], "0123456789abcdef") != "" || strings.Trim(fields[1], "0") == "" {
+	// The fields are the version, the id, the parent's id and the flags. A later version may add more.
+	fields := strings.SplitN(h.Get("Traceparent"), "-", 5)
+	for i, length := range [...]int{2, 32, 16, 2} {
+		if i == len(fields) || len(fields[i]) != length || strings.Trim(fields[i], "0123456789abcdef") != "" {
+			return ""
+		}
+	}
+	if fields[0] == "ff" || strings.Trim(fields[1], "0") == "" {
 		return ""
 	}
 	return fields[1]

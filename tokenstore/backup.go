@@ -24,7 +24,7 @@ func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user strin
 			if found.Err != nil {
 				skipped(found.User, found.Err)
 			} else {
-				grants[found.User] = &found.Record
+				grants[found.User] = found.Backdated(found.Raw)
 			}
 		}
 		exported += len(grants)
@@ -36,11 +36,12 @@ func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user strin
 }
 
 // Restore stores each grant in a backup, unless Redis has the same or a later state of it.
-// Overwrite also brings back grants that were deleted since, and replaces unreadable records.
+// Overwrite also brings back grants that were deleted since. It tells skipped of each
+// user whose record in Redis cannot be read, and leaves that record as it is.
 //
 // It reads the file twice, and stores nothing unless all of it is sound. After each few
 // hundred grants it tells progress how many it has read, and whose it has stored.
-func (s *Store) Restore(ctx context.Context, file io.ReadSeeker, options ImportOptions, progress func(read int, stored []string)) error {
+func (s *Store) Restore(ctx context.Context, file io.ReadSeeker, options ImportOptions, progress func(read int, stored []string), skipped func(user string, why error)) error {
 	pass := func(visit func(map[string]*grant.Record) error) error {
 		if _, err := file.Seek(0, io.SeekStart); err != nil {
 			return err
@@ -51,7 +52,7 @@ func (s *Store) Restore(ctx context.Context, file io.ReadSeeker, options ImportO
 		return err
 	}
 	return pass(func(grants map[string]*grant.Record) error {
-		stored, err := s.parts.Records.Restore(ctx, grants, options.Overwrite, options.DryRun)
+		stored, err := s.parts.Records.Restore(ctx, grants, options.Overwrite, options.DryRun, skipped)
 		for _, user := range stored {
 			s.parts.Held.Expire(user)
 		}

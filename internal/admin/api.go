@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"harvest-proxy/internal/connect"
@@ -21,6 +22,7 @@ var (
 	errTooLarge   = problem.New(problem.TooLarge, "The body is over 64 KiB. Send one grant at a time, or use `harvest-proxy grants import`.")
 	errBadBody    = problem.New(problem.BadRequest, "The body broke off. Send the request again.")
 	errBadOptions = problem.New(problem.BadRequest, `The body must be empty, or a JSON object with "flow", "return_to" or both.`)
+	errBadQuery   = problem.New(problem.BadRequest, "The query is malformed. Escape each value, and put & between parameters.")
 	errUnfinished = problem.New(problem.StoreUnavailable, "The request was not finished. Try again.")
 )
 
@@ -50,7 +52,12 @@ func Handler(g *Grants, report usage.Report, token func() secret.Value) http.Han
 		return usagePage{rows}, err
 	}))
 	mux.Handle("GET /admin/grants", route(func(r *http.Request, _ []byte) (page, error) {
-		grants, next, err := g.List(r.Context(), tokenstore.State(r.URL.Query().Get("state")), r.URL.Query().Get("cursor"))
+		// To pass over a filter that cannot be read would list every grant.
+		query, err := url.ParseQuery(r.URL.RawQuery)
+		if err != nil {
+			return page{}, errBadQuery
+		}
+		grants, next, err := g.List(r.Context(), tokenstore.State(query.Get("state")), query.Get("cursor"))
 		p := page{Grants: append([]tokenstore.Status{}, grants...)}
 		if next != "" {
 			p.NextCursor = &next

@@ -73,11 +73,11 @@ func (g *Grants) Import(ctx context.Context, grants map[string]tokenstore.Grant,
 }
 
 // Restore stores the grants in a backup, and tells progress how many of each batch it has read and stored.
-func (g *Grants) Restore(ctx context.Context, file io.ReadSeeker, options tokenstore.ImportOptions, progress func(read, stored int)) error {
+func (g *Grants) Restore(ctx context.Context, file io.ReadSeeker, options tokenstore.ImportOptions, progress func(read, stored int), skipped func(user string, why error)) error {
 	return g.Store.Restore(ctx, file, options, func(read int, stored []string) {
 		g.logImports(stored, options)
 		progress(read, len(stored))
-	})
+	}, skipped)
 }
 
 func (g *Grants) logImports(users []string, options tokenstore.ImportOptions) {

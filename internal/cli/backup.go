@@ -26,14 +26,14 @@ that cannot be read is named and left out, and the exit code is then 1.`,
 		Example: "  harvest-proxy grants export > grants.backup",
 		RunE: env.withApp(func(cmd *cobra.Command, a *app.App, _ []string) error {
 			var skipped int
-			exported, err := a.Store.Export(cmd.Context(), cmd.OutOrStdout(), func(user string, why error) {
-				skipped++
-				fmt.Fprintf(cmd.ErrOrStderr(), "%s: %v\n", user, why)
-			})
+			exported, err := a.Store.Export(cmd.Context(), cmd.OutOrStdout(), naming(cmd, &skipped))
 			if err != nil {
 				return fmt.Errorf("no usable backup was written: %w", err)
 			}
 			a.Log.Info("grants exported", "via", via, "grants", exported)
+			if exported+skipped == 0 {
+				a.Log.Warn("the backup is empty; if there should be grants, check REDIS_URL and REDIS_KEY_PREFIX")
+			}
 			if skipped > 0 {
 				return fmt.Errorf("the backup has %d grants, and lacks %d that could not be read", exported, skipped)
 			}
@@ -43,7 +43,7 @@ that cannot be read is named and left out, and the exit code is then 1.`,
 }
 
 func importBackup(cmd *cobra.Command, grants *admin.Grants, in input, options tokenstore.ImportOptions) (importCounts, error) {
-	counts := importCounts{DryRun: options.DryRun, fromBackup: true}
+	counts := importCounts{DryRun: options.DryRun, fromBackup: true, overwrite: options.Overwrite}
 	file, discard, err := in.rereadable()
 	if err != nil {
 		return counts, err
@@ -54,7 +54,8 @@ func importBackup(cmd *cobra.Command, grants *admin.Grants, in input, options to
 	err = grants.Restore(cmd.Context(), file, options, func(read, stored int) {
 		counts.Imported, counts.Kept = counts.Imported+stored, counts.Kept+read-stored
 		progress.show(counts)
-	})
+	}, naming(cmd, &counts.Unreadable))
+	counts.Kept -= counts.Unreadable
 	if err != nil && counts.Imported+counts.Kept > 0 {
 		err = fmt.Errorf("stopped after importing %d; it is safe to run again: %w", counts.Imported, err)
 	}
@@ -72,7 +73,8 @@ func (in input) rereadable() (_ io.ReadSeeker, discard func(), _ error) {
 		data, err := in.readAll(importer.MaxSize)
 		return bytes.NewReader(data), func() {}, err
 	}
-	// What is left behind is sealed, so a failure here does no harm.
+	// Where an open file can be removed, not even a kill leaves it behind. Elsewhere, what is left is sealed.
+	_ = os.Remove(file.Name())
 	discard = func() { _ = errors.Join(file.Close(), os.Remove(file.Name())) }
 	if _, err = io.Copy(file, in); err != nil {
 		discard()

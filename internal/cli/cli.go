@@ -76,7 +76,10 @@ func (env environment) withApp(work func(*cobra.Command, *app.App, []string) err
 			return exit(err)
 		}
 		a.FindRedis(cmd.Context())
-		err = work(cmd, a, args)
+		if err = work(cmd, a, args); err != nil && cmd.Context().Err() != nil {
+			// Whichever call was cut short would take the blame.
+			err = errors.New("interrupted before it had finished")
+		}
 		// An interrupt must not cut short the saving of a refreshed grant.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(cmd.Context()), a.Settings.ShutdownTimeout)
 		defer cancel()

@@ -25,8 +25,10 @@ type importCounts struct {
 	Kept     int  `json:"kept"`
 	Repeated int  `json:"repeated"`
 	DryRun   bool `json:"dry_run"`
+	// Unreadable counts a backup's users whose records in Redis could not be read.
+	Unreadable int `json:"unreadable,omitempty"`
 
-	fromBackup bool
+	fromBackup, overwrite bool
 }
 
 func (c importCounts) String() string {
@@ -34,9 +36,11 @@ func (c importCounts) String() string {
 	if c.DryRun {
 		text = "dry run, nothing stored: " + text
 	}
-	if c.Kept > 0 && c.fromBackup {
+	switch {
+	case c.Kept == 0 || c.overwrite:
+	case c.fromBackup:
 		text += "\nRedis has the same or a later state of each grant that was kept. A later deletion counts too, and --overwrite undoes that."
-	} else if c.Kept > 0 {
+	default:
 		text += "\nA stored grant may be newer than the file's, whose refresh token is then spent. --overwrite replaces it, unless it is known to be newer."
 	}
 	return text
@@ -53,7 +57,7 @@ refresh_token, and may have expires_at and account_id. If anything in the file i
 damaged or ambiguous, every problem is reported and nothing is stored.
 
 FILE may also be a backup from "grants export", of any size. The later state of each
-grant then wins, and --overwrite only brings back grants that were deleted or are unreadable.`, importer.MaxSize>>20),
+grant then wins, and --overwrite only brings back grants that were deleted.`, importer.MaxSize>>20),
 		Example: "  harvest-proxy grants import --dry-run tokens.csv",
 	}
 	var options tokenstore.ImportOptions
@@ -74,7 +78,10 @@ grant then wins, and --overwrite only brings back grants that were deleted or ar
 		if err != nil {
 			return err
 		}
-		return printResult(cmd.OutOrStdout(), *asJSON, counts, counts.String())
+		if err := printResult(cmd.OutOrStdout(), *asJSON, counts, counts.String()); err != nil || counts.Unreadable == 0 {
+			return err
+		}
+		return fmt.Errorf("%d records in Redis cannot be read, and were left alone; add the key that they need to PROXY_ENCRYPTION_KEYS, or else delete them and use --overwrite", counts.Unreadable)
 	})
 	return cmd
 }
@@ -101,7 +108,7 @@ func importTable(cmd *cobra.Command, grants *admin.Grants, in input, options tok
 		return importCounts{}, err
 	}
 	file := importer.Read(data, grants.Check)
-	counts := importCounts{Repeated: file.Repeated, DryRun: options.DryRun}
+	counts := importCounts{Repeated: file.Repeated, DryRun: options.DryRun, overwrite: options.Overwrite}
 	if err := reportFile(cmd.ErrOrStderr(), file); err != nil {
 		return counts, err
 	}

@@ -36,10 +36,7 @@ no key opens is named and left alone, and the exit code is then 1.`,
 				return badInput(errors.New("PROXY_ENCRYPTION_KEYS is not set; make a key with `harvest-proxy keygen`"))
 			}
 			var skipped int
-			rewritten, err := a.Store.Rekey(cmd.Context(), func(user string, why error) {
-				skipped++
-				fmt.Fprintf(cmd.ErrOrStderr(), "%s: %v\n", user, why)
-			})
+			rewritten, err := a.Store.Rekey(cmd.Context(), naming(cmd, &skipped))
 			if rewritten > 0 {
 				a.Log.Info("grants changed", "via", via, "action", "rekey", "grants", rewritten)
 			}

@@ -30,6 +30,14 @@ func printResult[T any](w io.Writer, asJSON bool, value T, line string) error {
 	return err
 }
 
+// naming returns a function that tells of each user whose grant a command has had to skip, and counts them.
+func naming(cmd *cobra.Command, count *int) func(user string, why error) {
+	return func(user string, why error) {
+		*count++
+		fmt.Fprintf(cmd.ErrOrStderr(), "%s: %v\n", user, why)
+	}
+}
+
 func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
 
 // Scripts may count on the places of the columns, so new ones go at the end.

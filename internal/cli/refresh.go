@@ -65,7 +65,7 @@ func refreshAll(cmd *cobra.Command, grants *admin.Grants, state tokenstore.State
 	case stopped != nil:
 		return fmt.Errorf("stopped before every grant was tried, so run this again later: %w", stopped)
 	case tally.Failed > 0:
-		return &exitError{exitFailed, err}
+		return errors.New("some refreshes have failed, for the reasons above")
 	case tally.Refused > 0:
 		return &exitError{exitReauthorize, errors.New("send each user who needs reauthorization a link from `harvest-proxy connect USER`")}
 	}

@@ -15,7 +15,10 @@ import (
 const refreshed, deleted = "refreshed", "deleted"
 
 // actions are what a person can do to one grant.
-type actions struct{ grants *admin.Grants }
+type actions struct {
+	grants    *admin.Grants
+	directory *directory
+}
 
 func userOf(r *http.Request) string { return strings.TrimSpace(r.FormValue("user")) }
 
@@ -25,7 +28,13 @@ func fail(w http.ResponseWriter, r *http.Request, title string, err error) {
 }
 
 // finish leads back to the list, so that a reload does not repeat the action.
-func finish(w http.ResponseWriter, r *http.Request, done string, err error) {
+func (a actions) finish(w http.ResponseWriter, r *http.Request, done string, err error) {
+	// An action that has failed may have changed the state too.
+	if status, there, err := read(r.Context(), a.grants.Store, userOf(r), ""); there {
+		a.directory.note(userOf(r), &status)
+	} else if err == nil {
+		a.directory.note(userOf(r), nil)
+	}
 	if err != nil {
 		fail(w, r, "The grant was not "+done, err)
 		return
@@ -47,7 +56,7 @@ func (a actions) link(w http.ResponseWriter, r *http.Request) {
 
 func (a actions) refresh(w http.ResponseWriter, r *http.Request) {
 	_, err := a.grants.Refresh(r.Context(), userOf(r))
-	finish(w, r, refreshed, err)
+	a.finish(w, r, refreshed, err)
 }
 
 func (a actions) confirmDelete(w http.ResponseWriter, r *http.Request) {
@@ -65,5 +74,5 @@ func (a actions) confirmDelete(w http.ResponseWriter, r *http.Request) {
 }
 
 func (a actions) delete(w http.ResponseWriter, r *http.Request) {
-	finish(w, r, deleted, a.grants.Delete(r.Context(), userOf(r)))
+	a.finish(w, r, deleted, a.grants.Delete(r.Context(), userOf(r)))
 }

@@ -34,7 +34,7 @@ type Config struct {
 // Handler serves the console.
 func Handler(cfg Config) http.Handler {
 	grants := &directory{grants: cfg.Grants}
-	door, act := newDoor(cfg.Token, cfg.Grants.Log), actions{cfg.Grants}
+	door, act := newDoor(cfg.Token, cfg.Grants.Log), actions{cfg.Grants, grants}
 
 	inside := http.NewServeMux()
 	inside.Handle("GET "+Root+"{$}", overview{grants, cfg.Doctor, cfg.Usage})

@@ -136,6 +136,21 @@ func (d *directory) run(s *scan) {
 	time.AfterFunc(keepListing, func() { d.drop(began) })
 }
 
+// note brings one user up to date in the last scan, so that a person sees what they have just done. s is nil for a grant that is gone.
+func (d *directory) note(user string, s *tokenstore.Status) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.last == nil {
+		return
+	}
+	// Pages read a finished scan without the lock, so the change is made to a copy.
+	noted := *d.last
+	if noted.entries = slices.DeleteFunc(slices.Clone(noted.entries), func(e entry) bool { return e.user == user }); s != nil {
+		noted.entries = sorted(append(noted.entries, newEntry(*s)))
+	}
+	d.last = &noted
+}
+
 // drop forgets the last scan, if it is still the one that began then.
 func (d *directory) drop(began time.Time) {
 	d.mu.Lock()

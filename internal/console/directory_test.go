@@ -63,7 +63,14 @@ func TestManyGrantsAreReadInTheBackgroundAndThenForgotten(t *testing.T) {
 		want(time.Second, true, 1, 1)
 		time.Sleep(10 * time.Second)
 		want(0, false, 4, 1)
+		d.note("a", nil)
+		d.note("c", &tokenstore.Status{User: "c", State: tokenstore.NeedsReauthorization})
+		if got := testrig.Must(d.listing(t.Context(), time.Second)); !slices.Equal(got.find("", tokenstore.Active), []string{"b", "d"}) || len(got.entries) != 3 {
+			t.Errorf("after two actions, got %+v", got)
+		}
 		time.Sleep(time.Minute)
+		want(0, false, 3, 2)
+		time.Sleep(10 * time.Second)
 		want(0, false, 4, 2)
 		time.Sleep(keepListing + time.Minute)
 		want(time.Second, true, 1, 3)

@@ -39,10 +39,10 @@ type result struct {
 
 func (l grantList) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	v := viewOf(r)
-	write := func(status int, list g.Node) {
-		writePage(w, status, "Grants", doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
-	}
 	found, err := l.find(r.Context(), v)
+	write := func(status int, list g.Node) {
+		writePage(w, status, "Grants", found.doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
+	}
 	if err != nil {
 		status, message := explain(err)
 		write(status, notice("problem", g.Text("The grants cannot be listed. "+message)))
@@ -64,13 +64,15 @@ func (l grantList) find(ctx context.Context, v view) (found result, err error) {
 	}
 	users := found.listing.find(v.search, v.state)
 	// A whole name comes first, and is found even if its grant is newer than the listing.
-	if _, there, _ := l.read(ctx, v.search, v.state); there {
+	if _, there, err := read(ctx, l.store, v.search, v.state); err != nil {
+		return found, err
+	} else if there {
 		users = slices.Insert(slices.DeleteFunc(users, func(user string) bool { return user == v.search }), 0, v.search)
 	}
 	v.page = min(v.page, max(0, len(users)-1)/pageSize)
 	found.view, found.total = v, len(users)
 	for _, user := range users[v.page*pageSize : min(len(users), (v.page+1)*pageSize)] {
-		if status, there, err := l.read(ctx, user, v.state); err != nil {
+		if status, there, err := read(ctx, l.store, user, v.state); err != nil {
 			return found, err
 		} else if there {
 			found.rows = append(found.rows, status)
@@ -80,8 +82,8 @@ func (l grantList) find(ctx context.Context, v view) (found result, err error) {
 }
 
 // read returns user's grant as it is now, and reports whether it is there and in state, if that is given.
-func (l grantList) read(ctx context.Context, user string, state tokenstore.State) (_ tokenstore.Status, there bool, _ error) {
-	status, err := statusOf(ctx, l.store, user)
+func read(ctx context.Context, store *tokenstore.Store, user string, state tokenstore.State) (_ tokenstore.Status, there bool, _ error) {
+	status, err := statusOf(ctx, store, user)
 	if problem.Is(err, problem.NotConnected) || problem.Is(err, problem.InvalidUser) {
 		return status, false, nil
 	}
@@ -98,7 +100,11 @@ func statusOf(ctx context.Context, store *tokenstore.Store, user string) (tokens
 }
 
 // doneNotice tells of the action that has led to this page.
-func doneNotice(r *http.Request) g.Node {
+func (found result) doneNotice(r *http.Request) g.Node {
+	if slices.ContainsFunc(found.rows, func(s tokenstore.Status) bool { return s.User == r.URL.Query().Get(deleted) }) {
+		// The person has connected again, and the page is being reloaded.
+		return nil
+	}
 	for _, done := range []string{refreshed, deleted} {
 		if user := r.URL.Query().Get(done); username.Valid(user) {
 			return notice("ok", g.Textf("The grant of %s was %s.", user, done))

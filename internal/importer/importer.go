@@ -61,7 +61,9 @@ func Read(data []byte, check func(tokenstore.Grant) error) *File {
 	switch data = text.Decode(data); {
 	case bytes.IndexByte(data, 0) >= 0:
 		before, _, _ := bytes.Cut(data, []byte{0})
-		f.report(1+bytes.Count(before, []byte("\n")), "this is not a text file: it holds a zero byte; if it is a workbook, save it as CSV")
+		f.report(1+bytes.Count(before, []byte("\n")), "this is not a text file: it holds a zero byte; if it is a workbook, save it as CSV, and if it is compressed, unpack it")
+	case len(bytes.TrimSpace(data)) == 0:
+		f.report(1, "the file is empty")
 	case startsAsJSON.Match(data):
 		f.readJSON(data)
 	default:

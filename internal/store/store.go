@@ -78,7 +78,7 @@ func New(cfg Config) (*Parts, error) {
 	alive, abandon := context.WithCancel(context.Background())
 	open, shut := context.WithCancel(alive)
 	p.alive, p.shut, p.abandon, p.roundSize = alive, shut, abandon, cfg.RoundSize
-	p.logins = &logins.Finder{Records: p.Records, Lookup: cfg.Identify, Observe: p.Held.Observe, Open: open}
+	p.logins = &logins.Finder{Records: p.Records, Lookup: cfg.Identify, Observe: p.Held.Observe, Alive: alive}
 	refreshing := refresh.Config{
 		Records: p.Records, Board: p.board, DB: cfg.DB, Memory: p.Held, Call: cfg.Refresh, Refreshed: p.logins.Queue,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
@@ -101,11 +101,11 @@ func (p *Parts) Put(ctx context.Context, user string, tokens grant.Tokens) (*gra
 	return p.Held.Change(ctx, user, func() (*grant.Record, error) { return p.Records.Put(ctx, user, tokens) })
 }
 
-// Refresh refreshes user's grant for an operator, who also waits to see whose it is.
+// Refresh refreshes user's grant for an operator. Unless it is one of many, they also wait to see whose it is.
 func (p *Parts) Refresh(ctx context.Context, user string, oneOfMany bool) (*grant.Record, error) {
 	r, err := p.Cache.Refresh(ctx, user, oneOfMany)
-	if err != nil {
-		return nil, err
+	if err != nil || oneOfMany {
+		return r, err
 	}
 	return p.logins.Find(ctx, user, r), nil
 }
@@ -151,6 +151,7 @@ func (p *Parts) Close(ctx context.Context) error {
 	unchecked := p.watcher().Finish(ctx)
 	users := append(p.Refresher.Wait(ctx), p.Held.Unsaved()...)
 	if len(users) == 0 {
+		p.logins.Finish(ctx)
 		return unchecked
 	}
 	slices.Sort(users)

@@ -94,10 +94,14 @@ func (c *Cache) Refresh(ctx context.Context, user string, oneOfMany bool) (*gran
 	if err != nil {
 		return nil, err
 	}
-	if r.Access == before.Access && !r.RefreshedAt.After(before.RefreshedAt) {
-		return nil, c.Refresher.WhyNot(r, c.Records.Now())
+	switch {
+	case r.Access != before.Access || r.RefreshedAt.After(before.RefreshedAt):
+		return r, nil
+	case r.RetryAt.After(before.RetryAt):
+		// Even for a marked grant, such a failure is no reason to have the person connect again.
+		return nil, refresh.LastFailure(r, c.Records.Now())
 	}
-	return r, nil
+	return nil, c.Refresher.WhyNot(r, c.Records.Now())
 }
 
 // awaitTurn waits out other pods' token calls, or a short stop of the breaker, if err is

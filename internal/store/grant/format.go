@@ -106,17 +106,29 @@ func (h History) Encode() (string, error) {
 // Decode opens what is stored for user. A record that does not open comes back
 // as a deletion would, ready to be replaced.
 func (c Codec) Decode(user string, stored Raw, now time.Time) (r Record, form Form, err error) {
-	var h History
-	if stored.History != "" && json.Unmarshal([]byte(stored.History), &h) != nil {
-		// A damaged history still shows that Redis has not lost the user.
-		h = History{GivenAt: now}
-	}
 	if !stored.Record.Empty() {
 		if r, form, err = c.open(user, stored.Record, now); err != nil {
 			r, form, err = Record{}, Form{}, Unreadable(err)
 		}
 	}
-	return r.withHistory(h, form.Foreign, now), form, err
+	return r.withHistory(stored.history(now), form.Foreign, now), form, err
+}
+
+func (stored Raw) history(now time.Time) (h History) {
+	if stored.History != "" && json.Unmarshal([]byte(stored.History), &h) != nil {
+		// A damaged history still shows that Redis has not lost the user.
+		return History{GivenAt: now}
+	}
+	return h
+}
+
+// Backdated returns r, which was decoded from stored, for a copy that is kept elsewhere. A record that no pod
+// has met yet counts as given whenever it is read, so its copy would win over all that has happened since.
+func (r Record) Backdated(stored Raw) *Record {
+	if earliest := stored.history(time.Time{}).next(time.Time{}); r.History.GivenAt.After(earliest) {
+		r.History.GivenAt = earliest
+	}
+	return &r
 }
 
 func (c Codec) open(user string, value secret.Value, now time.Time) (r Record, form Form, err error) {

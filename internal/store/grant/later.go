@@ -39,9 +39,12 @@ func (r Record) Over(earlier *Record) Record {
 	}
 	sameAuthorization := !r.History.former(earlier.Tokens) && (r.ID == earlier.ID || r.History.outdates(earlier.Tokens))
 	if sameAuthorization && earlier.Account != "" && (r.Account == "" || earlier.History.GivenAt.After(r.History.GivenAt)) {
+		if r.Account != earlier.Account && r.Account != "" {
+			r.Login = earlier.Login
+		}
 		r.Account = earlier.Account
 	}
-	if sameAuthorization && earlier.Login.Known() && !r.Login.Known() {
+	if sameAuthorization && r.Account == earlier.Account && earlier.Login.Known() && !r.Login.Known() {
 		r.Login = earlier.Login
 	}
 	r.History.GivenAt = latest(r.History.GivenAt, earlier.History.GivenAt)
@@ -64,7 +67,7 @@ func (r Record) Given(t Tokens, id string, now time.Time) (_ Record, kept bool) 
 		return given, false
 	}
 	if t.Account != "" && t.Account != r.Account && !r.History.former(t) {
-		r.Account, r.History.GivenAt = t.Account, r.History.next(now)
+		r.Account, r.Login, r.History.GivenAt = t.Account, r.Login.forgotten(), r.History.next(now)
 	}
 	return r, true
 }

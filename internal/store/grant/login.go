@@ -26,6 +26,9 @@ func plainText(text string) string {
 	return strings.ToValidUTF8(text[:min(len(text), longest)], "")
 }
 
+// forgotten returns a login that is to be looked up again, and then compared with l.
+func (l Login) forgotten() Login { return Login{Replaces: cmp.Or(l.Email, l.Replaces)} }
+
 // Known reports whether Harvest has said who it is.
 func (l Login) Known() bool { return l.Name != "" || l.Email != "" }
 
@@ -35,17 +38,21 @@ func (r *Record) LearnLogin(l Login) (replaced string) {
 	if !l.Known() {
 		return ""
 	}
-	before := cmp.Or(r.Login.Email, r.Login.Replaces)
-	if r.Login = l; strings.EqualFold(before, l.Email) {
-		return ""
+	before := r.Login.forgotten().Replaces
+	switch r.Login = l; {
+	case l.Email == "":
+		r.Login.Replaces = before
+	case !strings.EqualFold(before, l.Email):
+		return before
 	}
-	return before
+	return ""
 }
 
 // loginAfter returns what is known of the login of next, which is stored in r's place.
 func (r *Record) loginAfter(next *Record) Login {
-	if next.ID == r.ID || next.Same(r.Tokens) {
+	// With another account comes another company.
+	if (next.ID == r.ID || next.Same(r.Tokens)) && (next.Account == r.Account || next.Account == "") {
 		return r.Login
 	}
-	return Login{Replaces: cmp.Or(r.Login.Email, r.Login.Replaces)}
+	return r.Login.forgotten()
 }

@@ -9,6 +9,7 @@ import (
 	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
+	"harvest-proxy/internal/store/sched"
 )
 
 const (
@@ -28,10 +29,11 @@ type Finder struct {
 	Lookup Lookup
 	// Observe takes a record that has been written, as cache.Held does.
 	Observe func(user string, r *grant.Record, seen time.Duration)
-	// Open ends when the process begins to close.
-	Open context.Context
+	// Alive ends when the process has closed.
+	Alive context.Context
 
-	mu sync.Mutex
+	working sched.Group
+	mu      sync.Mutex
 	// queue starts with the user who is being looked up.
 	queue []string
 }
@@ -49,15 +51,22 @@ func (f *Finder) Queue(user string, r *grant.Record) {
 		return
 	}
 	if f.queue = append(f.queue, user); len(f.queue) == 1 {
-		f.Records.Sched.Go(func() { f.work(user) })
+		f.working.Go(f.Records.Sched, func() { f.work(user) })
 	}
 }
 
+// Finish gives the queue a few more seconds, so that a short-lived process's refreshes get their logins too.
+func (f *Finder) Finish(ctx context.Context) {
+	ctx, cancel := f.Records.Sched.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	f.working.Wait(ctx, f.Records.Sched)
+}
+
 func (f *Finder) work(user string) {
-	for ; user != "" && f.Open.Err() == nil; user = f.next() {
+	for ; user != "" && f.Alive.Err() == nil; user = f.next() {
 		// The token may have changed during the wait.
-		if cur, err := f.Records.Read(f.Open, user); err == nil {
-			f.Find(f.Open, user, &cur.Record)
+		if cur, err := f.Records.Read(f.Alive, user); err == nil {
+			f.Find(f.Alive, user, &cur.Record)
 		}
 	}
 }

@@ -29,11 +29,15 @@ func (rs *Records) editAll(ctx context.Context, users []string, dryRun bool, cha
 	if err != nil {
 		return nil, err
 	}
-	var pending []*Stored
+	// Those that stay as they are get filed too, in case an earlier try has stopped short of that.
+	var pending, toFile []*Stored
 	var changes []Change
 	for _, cur := range all {
 		switch {
 		case !change(cur):
+			if !dryRun {
+				toFile = append(toFile, cur)
+			}
 		case dryRun:
 			changed = append(changed, cur.User)
 		default:
@@ -45,14 +49,13 @@ func (rs *Records) editAll(ctx context.Context, users []string, dryRun bool, cha
 		}
 	}
 	swapped := rs.DB.SwapAll(ctx, changes)
-	var landed []*Stored
 	for i, cur := range pending {
 		if swapped[i] {
 			cur.written(changes[i])
-			landed = append(landed, cur)
+			toFile = append(toFile, cur)
 		}
 	}
-	rs.File(ctx, landed...)
+	rs.File(ctx, toFile...)
 	for i, cur := range pending {
 		// What failed there is tried again on its own, and then explained.
 		if !swapped[i] && err == nil {

@@ -38,7 +38,7 @@ func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
 	case state == grant.NeedsReauthorization:
 		return grant.ErrReauthorize
 	case state == grant.RefreshFailing:
-		return failed(r.LastError, r.RefreshAt(now, 0).Sub(now))
+		return LastFailure(r, now)
 	case r.Refresh.Empty():
 		return errNothingToRefresh
 	case !rf.HasClient():
@@ -46,6 +46,11 @@ func (rf *Refresher) WhyNot(r *grant.Record, now time.Time) error {
 	default:
 		return ErrStillRefreshing
 	}
+}
+
+// LastFailure is the error of r's last token call, which has given no verdict on the grant.
+func LastFailure(r *grant.Record, now time.Time) error {
+	return failed(r.LastError, r.RefreshAt(now, 0).Sub(now))
 }
 
 func failed(why string, retryAfter time.Duration) *problem.Error {

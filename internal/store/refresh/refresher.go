@@ -61,7 +61,7 @@ type Config struct {
 	Call func(ctx context.Context, refreshToken secret.Value) grant.Reply
 	// Identify reports whether Harvest accepts an access token. If nil, none is checked.
 	Identify func(ctx context.Context, accessToken secret.Value) (accepted bool, err error)
-	// Refreshed is told of each grant whose new tokens are saved, unless an operator has asked for them. It must not block.
+	// Refreshed is told of each grant whose new tokens are saved, unless an operator waits for that one grant. It must not block.
 	Refreshed func(user string, r *grant.Record)
 	// Open ends when the process begins to close, and Alive when it has. Between
 	// the two, only work that may hold the last copy of a token goes on.

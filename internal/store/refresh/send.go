@@ -49,7 +49,7 @@ func (s *sender) send(f *flight, call fleet.Call, base grant.Record) (*grant.Rec
 	}
 	if !next.Same(base.Tokens) {
 		r, err := s.saveUntilDone(f, &next, func() { s.report(call, reply) })
-		if err == nil && f.demand.Trigger != Manual {
+		if err == nil && f.demand.kind() != fleet.Manual {
 			s.Refreshed(f.user, r)
 		}
 		return r, err

@@ -76,7 +76,11 @@ func TestBackupBringsBackEveryGrantOrNone(t *testing.T) {
 	// As in the image, no temporary file can be made.
 	f.set("TMPDIR="+t.TempDir()+"/none", keys(f.newKey(), key))
 	f.restore(backup, "602 imported, 0 kept")
+	f.redis.Do("DEL", "harvest:{index}:due")
 	f.wantOutput(0, "0 imported, 602 kept", "grants", "import", testrig.File(t, backup))
+	if n := f.redis.Client.ZCard(t.Context(), "harvest:{index}:due").Val(); n != 602 {
+		t.Errorf("a second import leaves %d grants in the sweep's index", n)
+	}
 	if after := list(); !slices.Equal(after, before) || !strings.Contains(strings.Join(after, ""), "person0@example.com") {
 		t.Errorf("the list was %v, and is %v", before[:3], after[:3])
 	}
@@ -89,7 +93,7 @@ func TestBackupBringsBackEveryGrantOrNone(t *testing.T) {
 func TestImportingABackupOverARunningFleetUndoesNothing(t *testing.T) {
 	f := newFleet(t, unlimited, realRedis, "PROXY_CACHE_TTL=0s", "PROXY_ADMIN_TOKEN="+adminToken)
 	f.set(keys(f.newKey()))
-	for _, user := range []string{"refreshed", "often", "reconnected", "deleted", "removed", "damaged"} {
+	for _, user := range []string{"refreshed", "often", "reconnected", "deleted", "removed"} {
 		f.put(user, f.harvest.Authorize(user))
 	}
 	p := f.settledPod()
@@ -104,7 +108,6 @@ func TestImportingABackupOverARunningFleetUndoesNothing(t *testing.T) {
 	f.put("reconnected", f.harvest.Authorize("newer"))
 	p.admin("DELETE", "/deleted", "").want(204, "")
 	f.redis.Do("DEL", grantKey("removed"))
-	f.redis.Do("SET", grantKey("damaged"), "{")
 	wantKept := func() {
 		t.Helper()
 		for user, person := range map[string]string{"refreshed": "refreshed", "often": "often", "reconnected": "newer"} {
@@ -112,19 +115,46 @@ func TestImportingABackupOverARunningFleetUndoesNothing(t *testing.T) {
 			p.me(user).is(person)
 		}
 	}
-	f.restore(backup, "0 imported, 6 kept")
+	f.restore(backup, "0 imported, 5 kept")
 	wantKept()
 	p.me("deleted").wantError(401, "not_connected")
 	p.me("removed").wantError(401, "not_connected")
 
-	f.restore(backup, "3 imported, 3 kept", "--overwrite")
+	f.restore(backup, "2 imported, 3 kept", "--overwrite")
 	wantKept()
-	for _, user := range []string{"deleted", "removed", "damaged"} {
+	for _, user := range []string{"deleted", "removed"} {
 		p.me(user).is(user)
 	}
 	if n := p.metric("write_backs_total"); n > 0 {
 		t.Errorf("the pod had to undo %v imports", n)
 	}
+}
+
+func TestImportLeavesARecordThatItCannotRead(t *testing.T) {
+	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	old, next := f.newKey(), f.newKey()
+	f.set(keys(old))
+	f.put("alice", f.harvest.Authorize("alice"))
+	backup := testrig.File(t, f.export(0))
+	f.set(keys(next, old))
+	f.command(0, "", "grants", "refresh", "alice")
+	f.set(keys(old))
+	f.wantOutput(1, "1 records in Redis cannot be read", "grants", "import", backup, "--overwrite")
+	f.set(keys(next))
+	f.command(0, "", "grants", "refresh", "alice")
+}
+
+func TestLaterBackupOfAnApplicationsRecordDoesNotLookNewer(t *testing.T) {
+	f := newFleet(t, standin.Options{}, realRedis)
+	f.plant("reconnected", fresh)
+	f.plant("deleted", fresh)
+	old := "REDIS_URL=" + f.redis.URL()
+	f.set(keys(f.newKey()), "REDIS_URL="+testrig.RealRedis(t).URL())
+	f.restore(f.export(0, old), "2 imported")
+	f.put("reconnected", f.harvest.Authorize("newer"))
+	f.command(0, "", "grants", "delete", "deleted")
+	f.restore(f.export(0, old), "0 imported, 2 kept")
+	f.pod().me("reconnected").is("newer")
 }
 
 // The steps are those of docs/backups.md.

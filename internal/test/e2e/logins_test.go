@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
@@ -64,6 +65,21 @@ func TestConnectingRecordsTheLoginInsideTheSealAndLogsAChangeOfPerson(t *testing
 	p.admin("POST", "/alice/refresh", "").want(200, `"email":"third@example.com"`)
 	p.AwaitLog(changed + `"previous_email":"other@example.com","email":"third@example.com"`)
 	p.admin("PUT", "/alice", tokens).want(200, `"email":"third@example.com"`)
+}
+
+func TestCompanyFollowsTheGrantsAccount(t *testing.T) {
+	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	p, tokens := f.adminPod(), f.harvest.Authorize("alice", standin.DefaultAccount, standin.Account{ID: 8, Name: "Other", Product: "harvest"})
+	put := func(refreshToken, account, company string) {
+		p.admin("PUT", "/alice", fmt.Sprintf(`{"refresh_token":%q,"account_id":%s}`, refreshToken, account)).want(200, `"company":null`)
+		p.admin("POST", "/alice/refresh", "").want(200, `"company":"`+company+`"`)
+	}
+	put(tokens.RefreshToken, account, "Example Company")
+	put(tokens.RefreshToken, "8", "Other")
+	p.admin("PUT", "/alice", string(testrig.Must(json.Marshal(plain{f.stored("alice").AccessToken, f.stored("alice").RefreshToken, time.Time{}, account})))).want(200, `"company":null`)
+	if strings.Contains(p.Output.String(), "someone else") {
+		t.Error("another account was taken for another person")
+	}
 }
 
 func TestOlderGrantsGetTheirLoginAtTheNextRefreshAndNoRequestWaitsForIt(t *testing.T) {

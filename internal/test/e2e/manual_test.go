@@ -121,7 +121,7 @@ func TestEachLinkInTheManualLeadsSomewhere(t *testing.T) {
 			}
 			text, err := os.ReadFile(target)
 			isAnchor := func(heading string) bool {
-				return strings.ToLower(strings.NewReplacer(" ", "-", ":", "", "?", "", ",", "").Replace(heading)) == anchor
+				return strings.ToLower(strings.NewReplacer(" ", "-", ":", "", "?", "", ",", "", "'", "").Replace(heading)) == anchor
 			}
 			if err != nil || anchor != "" && !slices.ContainsFunc(captures(`(?m)^#+ (.*)`, string(text)), isAnchor) {
 				t.Errorf("%s has a broken link to %s", filepath.Base(page), link)

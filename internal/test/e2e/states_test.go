@@ -48,6 +48,7 @@ func TestListsShowOneStateOutOfThousands(t *testing.T) {
 		t.Errorf("the table of active grants has %d lines", n)
 	}
 	p.admin("GET", "?state=broken", "").wantError(400, "bad_request")
+	p.admin("GET", "?state=unreadable;x", "").wantError(400, "bad_request")
 	// A script's unset variable must not stand for every grant.
 	for _, args := range [][]string{{"list", "--state", "broken"}, {"list", "--state="}, {"refresh", "--state="}} {
 		f.wantOutput(2, "needs_reauthorization or unreadable", append([]string{"grants"}, args...)...)
@@ -77,11 +78,12 @@ func TestRefreshingAStateRetriesEachOfItsGrantsOnce(t *testing.T) {
 		w.Header().Set("Retry-After", "2")
 		w.WriteHeader(http.StatusTooManyRequests)
 	})
-	if got := f.refreshAll(4, "needs_reauthorization"); got != (admin.Tally{Refreshed: 10, Refused: 2}) {
+	if got := f.refreshAll(1, "needs_reauthorization"); got != (admin.Tally{Refreshed: 10, Refused: 1, Failed: 1}) {
 		t.Errorf("got %+v", got)
 	}
 	f.wantTokenCalls(24)
 	f.wantOutput(4, users[5]+": needs reauthorization\n1 refreshed, 1 need", "grants", "refresh", "--state", "needs_reauthorization")
+	f.wantOutput(0, users[1]+"@example.com", "grants", "show", users[1])
 	f.wantOutput(0, "0 refreshed", "grants", "refresh", "--state", "refresh_failing")
 	if refreshed, lost := f.tally(users); refreshed != 11 || lost != 1 || f.stored("untouched").RefreshToken != untouched.RefreshToken {
 		t.Errorf("%d are refreshed and %d lost, or a grant in another state was refreshed", refreshed, lost)
