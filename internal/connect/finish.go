@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"golang.org/x/oauth2"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/page"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/tokenstore"
@@ -94,7 +94,7 @@ func (h *handler) identify(ctx context.Context, accessToken string) (harvest.Ide
 	return h.harvest.Identify(ctx, accessToken)
 }
 
-var scopedAccount = regexp.MustCompile(`(?:^| )harvest:([1-9][0-9]*)\b`)
+var scopedAccount = lazy.Compile(`(?:^| )harvest:([1-9][0-9]*)\b`)
 
 // candidates returns the accounts that the grant could be for. The scope and the
 // person's choice come through the browser, so they only narrow Harvest's own
@@ -106,7 +106,7 @@ func (h *handler) candidates(c connection, who harvest.Identity, identified bool
 	accounts := who.Accounts
 	for _, wish := range []string{c.Scope, "harvest:" + c.chosen} {
 		var wished []harvest.Account
-		for _, match := range scopedAccount.FindAllStringSubmatch(wish, -1) {
+		for _, match := range scopedAccount().FindAllStringSubmatch(wish, -1) {
 			at := slices.IndexFunc(who.Accounts, func(a harvest.Account) bool { return a.ID == match[1] })
 			if at >= 0 {
 				wished = append(wished, who.Accounts[at])

@@ -7,10 +7,10 @@ import (
 	"encoding/base64"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/secret"
 )
 
@@ -37,14 +37,14 @@ func newVisit(ticket string) visit {
 func visitOf(r *http.Request, state string) (visit, bool) {
 	v := visit{state: state}
 	cookie, err := r.Cookie(v.cookieName())
-	if err != nil || !statePattern.MatchString(state) {
+	if err != nil || !statePattern().MatchString(state) {
 		return visit{}, false
 	}
 	v.secret = secret.New(cookie.Value)
 	return v, true
 }
 
-var statePattern = regexp.MustCompile(`^[0-9a-f]{32}\.[A-Z2-7]{26,}$`)
+var statePattern = lazy.Compile(`^[0-9a-f]{32}\.[A-Z2-7]{26,}$`)
 
 func hasVisit(r *http.Request) bool {
 	return slices.ContainsFunc(r.Cookies(), func(c *http.Cookie) bool { return strings.HasPrefix(c.Name, cookiePrefix) })

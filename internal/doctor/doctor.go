@@ -6,7 +6,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/tokenstore"
 )
@@ -73,14 +73,14 @@ func (d *Doctor) client() Finding {
 }
 
 // contact is an e-mail address or a link.
-var contact = regexp.MustCompile(`\S@\S+\.\S|https?://\S|www\.\S|\([\w-]+(\.[\w-]+)*\.[a-z]{2,}\b`)
+var contact = lazy.Compile(`\S@\S+\.\S|https?://\S|www\.\S|\([\w-]+(\.[\w-]+)*\.[a-z]{2,}\b`)
 
 func (d *Doctor) doubts() (findings []Finding) {
 	doubts := d.Settings.Doubts
 	for _, name := range slices.Sorted(maps.Keys(doubts)) {
 		findings = append(findings, Finding{"settings", Warning, name + " " + doubts[name], "Correct " + name + ", if that is a slip."})
 	}
-	if !contact.MatchString(d.Settings.UserAgent) {
+	if !contact().MatchString(d.Settings.UserAgent) {
 		findings = append(findings, Finding{
 			"settings", Warning, "HARVEST_USER_AGENT has no contact, which Harvest asks for",
 			"Set it to a name and an e-mail address or a link, such as: Acme timesheets (platform@example.com)",

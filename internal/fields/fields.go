@@ -8,12 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/spelling"
 )
 
@@ -55,12 +55,12 @@ func Clean(text string) string {
 }
 
 // lifetime is a number that is too small for a date, as in "expires": 3600.
-var lifetime = regexp.MustCompile(`^[1-9]\d{0,6}$`)
+var lifetime = lazy.Compile(`^[1-9]\d{0,6}$`)
 
 // Add takes one pair, whose name has the given Meaning. Users are left to the caller.
 func (s *Set) Add(p Pair, m Meaning) error {
 	text, exact := Clean(p.Text), m.Kind == Exact
-	if m == (Meaning{ExpiresAt, Usual}) && lifetime.MatchString(text) {
+	if m == (Meaning{ExpiresAt, Usual}) && lifetime().MatchString(text) {
 		m.Field = ExpiresIn
 	}
 	switch {
@@ -100,12 +100,12 @@ func (e UnreadError) Error() string {
 	return e.name + " looks like " + what + "; rename it, or remove it"
 }
 
-var wholeNumber = regexp.MustCompile(`^(\d+)\.0+$`)
+var wholeNumber = lazy.Compile(`^(\d+)\.0+$`)
 
 // Read returns what the fields say, with an error for each that is at fault.
 func (s *Set) Read() (v Values, faults []error) {
 	// A column of ids that has gaps comes out of some tools as floats.
-	v = Values{Access: s.Text[Access], Refresh: s.Text[Refresh], Account: wholeNumber.ReplaceAllString(s.Text[Account], "$1")}
+	v = Values{Access: s.Text[Access], Refresh: s.Text[Refresh], Account: wholeNumber().ReplaceAllString(s.Text[Account], "$1")}
 	if v.Refresh != "" {
 		// Beside a refresh token, "token" can only be the access token.
 		v.Access = cmp.Or(v.Access, s.bareToken)

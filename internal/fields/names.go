@@ -1,12 +1,12 @@
 package fields
 
 import (
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/spelling"
 )
 
@@ -52,20 +52,20 @@ type Meaning struct {
 func (m Meaning) Known() bool { return m.Kind >= Usual }
 
 // usualNames match a name in its bare form.
-var usualNames = [Count]*regexp.Regexp{
-	User:      regexp.MustCompile(`^(user(name|id|email)|e?mail(address)?|login|uid)$`),
-	Access:    regexp.MustCompile(`^(harvest)?(oauth2?|personal)?accesstoken$`),
-	Refresh:   regexp.MustCompile(`^(harvest)?(oauth2?)?refreshtoken$`),
-	ExpiresAt: regexp.MustCompile(`^(harvest)?(oauth2?)?((access)?token)?((expires?|expiry|expiration)(at|on|date|time|datetime|timestamp)?(utc|ms)?|validuntil|exp)$`),
-	ExpiresIn: regexp.MustCompile(`^(harvest)?(oauth2?)?((access)?token)?expiresin(seconds)?$`),
-	Account:   regexp.MustCompile(`^harvestaccountid$`),
+var usualNames = [Count]lazy.Pattern{
+	User:      lazy.Compile(`^(user(name|id|email)|e?mail(address)?|login|uid)$`),
+	Access:    lazy.Compile(`^(harvest)?(oauth2?|personal)?accesstoken$`),
+	Refresh:   lazy.Compile(`^(harvest)?(oauth2?)?refreshtoken$`),
+	ExpiresAt: lazy.Compile(`^(harvest)?(oauth2?)?((access)?token)?((expires?|expiry|expiration)(at|on|date|time|datetime|timestamp)?(utc|ms)?|validuntil|exp)$`),
+	ExpiresIn: lazy.Compile(`^(harvest)?(oauth2?)?((access)?token)?expiresin(seconds)?$`),
+	Account:   lazy.Compile(`^harvestaccountid$`),
 }
 
 var (
 	// harmless names speak of tokens or time, but hold nothing that the proxy could use.
-	harmless   = regexp.MustCompile(`^(id|csrf)token$|^password|(last|auto|next)refresh$|^refresh(token)?(expir|ttl|valid)|(created|updated|issued|refreshed)(at|on)?$|token(type|id|name|url|uri|endpoint)$|^(is)?expired$`)
-	likeExpiry = regexp.MustCompile(`expir|^exp(at|date|time)$|^ttl$|lifetime|valid(to|till|for|thru|through)$`)
-	likeToken  = regexp.MustCompile(`tokens?\d*$|(refresh|access)tok|refresh(key|secret|code)?$|^rt$`)
+	harmless   = lazy.Compile(`^(id|csrf)token$|^password|(last|auto|next)refresh$|^refresh(token)?(expir|ttl|valid)|(created|updated|issued|refreshed)(at|on)?$|token(type|id|name|url|uri|endpoint)$|^(is)?expired$`)
+	likeExpiry = lazy.Compile(`expir|^exp(at|date|time)$|^ttl$|lifetime|valid(to|till|for|thru|through)$`)
+	likeToken  = lazy.Compile(`tokens?\d*$|(refresh|access)tok|refresh(key|secret|code)?$|^rt$`)
 )
 
 // Named returns what a field's or column's name stands for.
@@ -83,7 +83,7 @@ func Named(name string) Meaning {
 	for field := range Count {
 		if name == spelling.Bare(field.String()) {
 			return Meaning{field, Exact}
-		} else if usualNames[field].MatchString(name) {
+		} else if usualNames[field]().MatchString(name) {
 			return Meaning{field, Usual}
 		}
 	}
@@ -91,13 +91,13 @@ func Named(name string) Meaning {
 		return len(name) < 20 && spelling.Nearest(name, []string{field.String()}) != ""
 	}
 	switch {
-	case harmless.MatchString(name):
+	case harmless().MatchString(name):
 		return Meaning{}
-	case likeExpiry.MatchString(name), near(ExpiresAt), near(ExpiresIn):
+	case likeExpiry().MatchString(name), near(ExpiresAt), near(ExpiresIn):
 		return Meaning{ExpiresAt, Lookalike}
 	case near(Access), strings.Contains(name, "accesstok"):
 		return Meaning{Access, Lookalike}
-	case near(Refresh), likeToken.MatchString(name):
+	case near(Refresh), likeToken().MatchString(name):
 		return Meaning{Refresh, Lookalike}
 	}
 	return Meaning{}

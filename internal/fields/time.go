@@ -4,10 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"math"
-	"regexp"
 	"strconv"
 	"strings"
 	"time"
+
+	"harvest-proxy/internal/lazy"
 )
 
 // TimeForms is advice for a time that cannot be read.
@@ -20,15 +21,15 @@ var (
 	errDayCount = errors.New("is a number that looks like a spreadsheet's count of days; " + TimeForms)
 
 	// never is the zero values of languages and databases.
-	never         = regexp.MustCompile(`^(0(\.0*)?|0000-00-00[ T0:.]*|infinity)?$`)
-	number        = regexp.MustCompile(`^\d+(\.\d+)?([eE]\+?\d+)?$`)
-	digitsOfADate = regexp.MustCompile(`^20\d\d[01]\d[0-3]\d(\d{6})?$`)
+	never         = lazy.Compile(`^(0(\.0*)?|0000-00-00[ T0:.]*|infinity)?$`)
+	number        = lazy.Compile(`^\d+(\.\d+)?([eE]\+?\d+)?$`)
+	digitsOfADate = lazy.Compile(`^20\d\d[01]\d[0-3]\d(\d{6})?$`)
 	// yearFirst takes the date, the time, and a zone that is an offset or UTC. A zone's name may follow its offset.
-	yearFirst = regexp.MustCompile(`(?i)^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?)? ?` +
+	yearFirst = lazy.Compile(`(?i)^(\d{4})[-/](\d\d?)[-/](\d\d?)(?:[T ]+(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?)? ?` +
 		`(?:(?:Z|UTC|GMT|(?:UTC|GMT)? ?([+-]\d\d):?(\d\d)?(?: [A-Z]+| [+-]\d+)?)(?:\[[\w/+-]+\])?)?(?: m=[+-][\d.]+)?$`)
-	yearLast = regexp.MustCompile(`^\d\d?[-/.]\d\d?[-/.]\d\d`)
+	yearLast = lazy.Compile(`^\d\d?[-/.]\d\d?[-/.]\d\d`)
 	// trimmings are the weekday, commas, and JavaScript's name for the zone.
-	trimmings = regexp.MustCompile(`^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? |,| \(.*\)$`)
+	trimmings = lazy.Compile(`^(Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*,? |,| \(.*\)$`)
 )
 
 // layouts are the forms that name the month, as HTTP, mail, Ruby, Java, JavaScript, C and SQL Server write them, and
@@ -52,20 +53,20 @@ func ParseTime(text string) (at time.Time, err error) {
 
 func parseLoosely(text string) (time.Time, error) {
 	switch {
-	case never.MatchString(text):
+	case never().MatchString(text):
 		return time.Time{}, nil
-	case number.MatchString(text) && !digitsOfADate.MatchString(text):
+	case number().MatchString(text) && !digitsOfADate().MatchString(text):
 		return parseUnix(text)
-	case yearLast.MatchString(text):
+	case yearLast().MatchString(text):
 		return time.Time{}, errAmbiguous
 	}
-	if m := yearFirst.FindStringSubmatch(text); m != nil {
+	if m := yearFirst().FindStringSubmatch(text); m != nil {
 		full := m[1] + "-" + m[2] + "-" + m[3] + " " + cmp.Or(m[4], "0:00") + cmp.Or(m[5], ":00") + cmp.Or(m[6], "+00") + cmp.Or(m[7], "00")
 		if at, err := time.Parse("2006-1-2 15:04:05-0700", full); err == nil {
 			return at, nil
 		}
 	}
-	text = strings.Replace(trimmings.ReplaceAllString(text, ""), "GMT", "UTC", 1)
+	text = strings.Replace(trimmings().ReplaceAllString(text, ""), "GMT", "UTC", 1)
 	for _, layout := range layouts {
 		if at, err := time.Parse(layout, text); err == nil {
 			return at, nil

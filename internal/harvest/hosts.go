@@ -3,6 +3,8 @@ package harvest
 import (
 	"regexp"
 	"strings"
+
+	"harvest-proxy/internal/lazy"
 )
 
 // Harvest's own names. The API host and each company's host are directly below Domain.
@@ -11,11 +13,11 @@ const (
 	IdentityHost = "id.getharvest.com"
 )
 
-var belowDomain = regexp.MustCompile(`^[a-z0-9][a-z0-9-]{0,62}\.` + regexp.QuoteMeta(Domain) + `$`)
+var belowDomain = lazy.Compile(`^[a-z0-9][a-z0-9-]{0,62}\.` + regexp.QuoteMeta(Domain) + `$`)
 
 // OwnHost returns host in its plain spelling if it is one of Harvest's own names, or else "".
 func OwnHost(host string) string {
-	if host = strings.ToLower(strings.TrimSuffix(host, ".")); host == IdentityHost || belowDomain.MatchString(host) {
+	if host = strings.ToLower(strings.TrimSuffix(host, ".")); host == IdentityHost || belowDomain().MatchString(host) {
 		return host
 	}
 	return ""

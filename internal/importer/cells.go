@@ -2,26 +2,26 @@ package importer
 
 import (
 	"errors"
-	"regexp"
 	"strings"
 	"time"
 
 	"golang.org/x/oauth2"
 
 	"harvest-proxy/internal/fields"
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/username"
 	"harvest-proxy/tokenstore"
 )
 
 var (
-	scientific = regexp.MustCompile(`^\d([.,]\d+)?[eE][+]\d+$|^\d[.,]\d+[eE]\d+$`)
+	scientific = lazy.Compile(`^\d([.,]\d+)?[eE][+]\d+$|^\d[.,]\d+[eE]\d+$`)
 	// tokenText is RFC 6750's alphabet, and leaves out what a spreadsheet does to
 	// a token that starts with "+": #NAME?, or = or ' before it.
-	tokenText = regexp.MustCompile(`^[A-Za-z0-9._~+/-]+=*$`)
+	tokenText = lazy.Compile(`^[A-Za-z0-9._~+/-]+=*$`)
 	// smallNumber would be a time before 2001.
-	smallNumber = regexp.MustCompile(`^[1-9](\d{0,6}|\d{8}|\d{11})(\.\d+)?$`)
+	smallNumber = lazy.Compile(`^[1-9](\d{0,6}|\d{8}|\d{11})(\.\d+)?$`)
 	// spreadsheetError is what a cell shows in place of its value.
-	spreadsheetError = regexp.MustCompile(`^(#[A-Z/0]+[!?]|#?N/A)$`)
+	spreadsheetError = lazy.Compile(`^(#[A-Z/0]+[!?]|#?N/A)$`)
 )
 
 // cells is one row's text.
@@ -39,14 +39,14 @@ func unwrap(text string) string {
 // damage returns what a spreadsheet seems to have done to a cell.
 func damage(field fields.Field, text string) string {
 	switch {
-	case scientific.MatchString(text):
+	case scientific().MatchString(text):
 		return "was turned into scientific notation, which drops digits; export the column as text"
-	case field == fields.User && (!username.Valid(text) || strings.EqualFold(text, "null") || spreadsheetError.MatchString(text)):
+	case field == fields.User && (!username.Valid(text) || strings.EqualFold(text, "null") || spreadsheetError().MatchString(text)):
 		return "must be " + username.Rule
 	case text == "":
-	case (field == fields.Access || field == fields.Refresh) && !tokenText.MatchString(text):
+	case (field == fields.Access || field == fields.Refresh) && !tokenText().MatchString(text):
 		return "holds characters that no token has; if a spreadsheet took it for a formula, export the column as text"
-	case field == fields.ExpiresAt && smallNumber.MatchString(text):
+	case field == fields.ExpiresAt && smallNumber().MatchString(text):
 		return "is a number, but no Unix time of this century: a spreadsheet's day count or a lifetime, perhaps; " + fields.TimeForms
 	}
 	return ""

@@ -7,12 +7,12 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"harvest-proxy/internal/fields"
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/text"
 	"harvest-proxy/tokenstore"
 )
@@ -53,7 +53,7 @@ type Problem struct {
 	Cause string
 }
 
-var startsAsJSON = regexp.MustCompile(`^\s*(\{|\[\s*[{\]])`)
+var startsAsJSON = lazy.Compile(`^\s*(\{|\[\s*[{\]])`)
 
 // Read reads a whole file. check may find fault with a grant that is otherwise sound.
 func Read(data []byte, check func(tokenstore.Grant) error) *File {
@@ -64,7 +64,7 @@ func Read(data []byte, check func(tokenstore.Grant) error) *File {
 		f.report(1+bytes.Count(before, []byte("\n")), "this is not a text file: it holds a zero byte; if it is a workbook, save it as CSV, and if it is compressed, unpack it")
 	case len(bytes.TrimSpace(data)) == 0:
 		f.report(1, "the file is empty")
-	case startsAsJSON.Match(data):
+	case startsAsJSON().Match(data):
 		f.readJSON(data)
 	default:
 		f.readTable(data)

@@ -10,6 +10,7 @@ import (
 	"unicode"
 
 	"harvest-proxy/internal/caller"
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/username"
 	"harvest-proxy/internal/webhook"
 )
@@ -57,12 +58,12 @@ func (s *Settings) checkGuards(bad InvalidError) {
 
 const shortestAdminToken = 24
 
-var subdomainPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9-]{0,62}$`)
+var subdomainPattern = lazy.Compile(`^[A-Za-z0-9][A-Za-z0-9-]{0,62}$`)
 
 // checkOperating covers the connect pages, the admin API and the webhook.
 func (s *Settings) checkOperating(bad InvalidError) {
 	if s.Subdomain != "" {
-		bad.require(subdomainPattern.MatchString(s.Subdomain), "HARVEST_SUBDOMAIN", "must be only the first part of COMPANY.harvestapp.com")
+		bad.require(subdomainPattern().MatchString(s.Subdomain), "HARVEST_SUBDOMAIN", "must be only the first part of COMPANY.harvestapp.com")
 		bad.require(s.Dialect.CompanyDomain != "" || s.Dialect.Name == "", "HARVEST_SUBDOMAIN", "works only with HARVEST_API_VERSION=v1")
 	}
 	if s.PublicURL != "" {

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"unicode"
 
+	"harvest-proxy/internal/lazy"
 	"harvest-proxy/internal/spelling"
 )
 
@@ -42,16 +43,16 @@ func (s *Settings) checkNames(bad InvalidError) {
 
 // otherWordings are for names, in their bare form, that are no slip of the hand but of the memory.
 var otherWordings = []struct {
-	wording *regexp.Regexp
+	wording lazy.Pattern
 	meant   string
 }{
-	{regexp.MustCompile(`^(harvest|proxy).*readonly`), "PROXY_READ_ONLY"},
-	{regexp.MustCompile(`^(harvest|proxy).*((allow|whitelist).*users?(file|list)?$|users?(allow|whitelist))`), "PROXY_ALLOWED_USERS"},
-	{regexp.MustCompile(`^(harvest|proxy).*((allow|whitelist).*paths?(file|list)?$|paths?(allow|whitelist))`), "PROXY_ALLOWED_PATHS"},
-	{regexp.MustCompile(`^(harvest|proxy).*encrypt`), "PROXY_ENCRYPTION_KEYS"},
-	{regexp.MustCompile(`^rediswait(for)?(replica|slave)?s?$`), "REDIS_WAIT_REPLICAS"},
-	{regexp.MustCompile(`^redis(pass|pwd)$`), "REDIS_PASSWORD"},
-	{regexp.MustCompile(`^redisprefix$`), "REDIS_KEY_PREFIX"},
+	{lazy.Compile(`^(harvest|proxy).*readonly`), "PROXY_READ_ONLY"},
+	{lazy.Compile(`^(harvest|proxy).*((allow|whitelist).*users?(file|list)?$|users?(allow|whitelist))`), "PROXY_ALLOWED_USERS"},
+	{lazy.Compile(`^(harvest|proxy).*((allow|whitelist).*paths?(file|list)?$|paths?(allow|whitelist))`), "PROXY_ALLOWED_PATHS"},
+	{lazy.Compile(`^(harvest|proxy).*encrypt`), "PROXY_ENCRYPTION_KEYS"},
+	{lazy.Compile(`^rediswait(for)?(replica|slave)?s?$`), "REDIS_WAIT_REPLICAS"},
+	{lazy.Compile(`^redis(pass|pwd)$`), "REDIS_PASSWORD"},
+	{lazy.Compile(`^redisprefix$`), "REDIS_KEY_PREFIX"},
 }
 
 // meantBy returns the known name that name is a misspelling of, or has the wrong start or end for.
@@ -69,7 +70,7 @@ func meantBy(name string, known []string) string {
 		return readings[i]
 	}
 	for _, other := range otherWordings {
-		if other.wording.MatchString(spelling.Bare(name)) {
+		if other.wording().MatchString(spelling.Bare(name)) {
 			return other.meant
 		}
 	}
