@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"sync"
 )
 
 // A code is an authorization code that has not been used.
@@ -17,34 +18,48 @@ type code struct {
 	redirectURL, challenge string
 }
 
+// A consent is the consent page, and the codes that it has given out.
+type consent struct {
+	options Options
+	app     *application
+	tokens  *ledger
+
+	mu    sync.Mutex
+	login *person
+	codes map[string]*code
+}
+
 // LogIn says who is at the consent page from now on, and which accounts they have.
-func (h *Harvest) LogIn(name string, accounts ...Account) {
-	h.locked(func() { h.login = &person{name: name, accounts: append([]Account{}, accounts...)} })
+func (c *consent) LogIn(name string, accounts ...Account) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.login = &person{name: name, accounts: append([]Account{}, accounts...)}
 }
 
 // consentFault says what is wrong with a request for consent, if anything.
-func (h *Harvest) consentFault(query url.Values) string {
+func (c *consent) consentFault(query url.Values) string {
 	kind := query.Get("response_type")
 	switch {
-	case query.Get("client_id") != h.ClientID:
+	case query.Get("client_id") != c.app.ClientID:
 		return "The client id is not known."
 	case !strings.HasPrefix(query.Get("redirect_uri"), "http"):
 		return "The redirect URL is missing."
 	case kind != "code" && kind != "token":
 		return "The response type must be code or token."
-	case kind == "code" && !h.options.V1 && !h.options.PKCEOptional && query.Get("code_challenge_method") != "S256":
+	case kind == "code" && !c.options.V1 && !c.options.PKCEOptional && query.Get("code_challenge_method") != "S256":
 		return "A PKCE challenge is required."
 	}
 	return ""
 }
 
-func (h *Harvest) askConsent(w http.ResponseWriter, r *http.Request) {
-	if fault := h.consentFault(r.URL.Query()); fault != "" {
+func (c *consent) askConsent(w http.ResponseWriter, r *http.Request) {
+	if fault := c.consentFault(r.URL.Query()); fault != "" {
 		http.Error(w, fault, http.StatusBadRequest)
 		return
 	}
-	var name string
-	h.locked(func() { name = h.login.name })
+	c.mu.Lock()
+	name := c.login.name
+	c.mu.Unlock()
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	fmt.Fprintf(w, `<!doctype html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -59,16 +74,16 @@ func (h *Harvest) askConsent(w http.ResponseWriter, r *http.Request) {
 `, html.EscapeString(name))
 }
 
-func (h *Harvest) takeConsent(w http.ResponseWriter, r *http.Request) {
+func (c *consent) takeConsent(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
-	if fault := h.consentFault(query); fault != "" {
+	if fault := c.consentFault(query); fault != "" {
 		http.Error(w, fault, http.StatusBadRequest)
 		return
 	}
 	implicit := query.Get("response_type") == "token"
 	answer := url.Values{"state": {query.Get("state")}}
 	if r.PostFormValue("answer") == "allow" {
-		h.locked(func() { h.grant(answer, query, implicit) })
+		c.grant(answer, query, implicit)
 	} else {
 		answer.Set("error", "access_denied")
 	}
@@ -79,34 +94,36 @@ func (h *Harvest) takeConsent(w http.ResponseWriter, r *http.Request) {
 	http.Redirect(w, r, query.Get("redirect_uri")+separator+answer.Encode(), http.StatusFound)
 }
 
-func (h *Harvest) grant(answer, query url.Values, implicit bool) {
-	if !h.options.V1 {
+func (c *consent) grant(answer, query url.Values, implicit bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.options.V1 {
 		var scopes []string
-		for _, account := range h.login.accounts {
+		for _, account := range c.login.accounts {
 			scopes = append(scopes, fmt.Sprint(account.Product, ":", account.ID))
 		}
 		answer.Set("scope", strings.Join(scopes, " "))
 	}
 	if implicit {
-		tokens := h.issue(h.login, false)
+		tokens := c.tokens.issue(c.login, false)
 		answer.Set("access_token", tokens.AccessToken)
 		answer.Set("token_type", tokens.TokenType)
 		answer.Set("expires_in", strconv.FormatInt(tokens.ExpiresIn, 10))
 		return
 	}
-	value := h.newSecret(h.login.name)
-	h.codes[value] = &code{h.login, query.Get("redirect_uri"), query.Get("code_challenge")}
+	value := c.tokens.newSecret(c.login.name)
+	c.codes[value] = &code{c.login, query.Get("redirect_uri"), query.Get("code_challenge")}
 	answer.Set("code", value)
 }
 
-func (h *Harvest) exchange(form url.Values) (_ Tokens, ok bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	c := h.codes[form.Get("code")]
-	delete(h.codes, form.Get("code"))
+func (c *consent) exchange(form url.Values) (_ Tokens, ok bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	given := c.codes[form.Get("code")]
+	delete(c.codes, form.Get("code"))
 	proof := sha256.Sum256([]byte(form.Get("code_verifier")))
-	if c == nil || c.redirectURL != form.Get("redirect_uri") || c.challenge != "" && c.challenge != base64.RawURLEncoding.EncodeToString(proof[:]) {
+	if given == nil || given.redirectURL != form.Get("redirect_uri") || given.challenge != "" && given.challenge != base64.RawURLEncoding.EncodeToString(proof[:]) {
 		return Tokens{}, false
 	}
-	return h.issue(c.person, true), true
+	return c.tokens.issue(given.person, true), true
 }

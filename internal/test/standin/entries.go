@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"sync"
 )
 
 // SeededEntries is how many time entries a stand-in starts with.
@@ -24,37 +25,46 @@ type entry struct {
 	Notes string  `json:"notes"`
 }
 
-func (h *Harvest) seedEntries() {
+// A timesheet is the time entries, which all accounts share.
+type timesheet struct {
+	mu      sync.Mutex
+	entries []entry
+}
+
+func newTimesheet() *timesheet {
+	t := &timesheet{}
 	for i := range SeededEntries {
-		h.entries = append(h.entries, entry{firstEntryID + int64(i), 1.5, fmt.Sprintf("Entry %d", i+1)})
+		t.entries = append(t.entries, entry{firstEntryID + int64(i), 1.5, fmt.Sprintf("Entry %d", i+1)})
 	}
+	return t
 }
 
 // CreatedEntries counts the time entries made through the API.
-func (h *Harvest) CreatedEntries() int { return len(h.allEntries()) - SeededEntries }
+func (t *timesheet) CreatedEntries() int { return len(t.allEntries()) - SeededEntries }
 
-func (h *Harvest) allEntries() (entries []entry) {
-	h.locked(func() { entries = slices.Clip(h.entries) })
-	return entries
+func (t *timesheet) allEntries() []entry {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return slices.Clip(t.entries)
 }
 
 // createEntry answers the request itself only if it fails.
-func (h *Harvest) createEntry(w http.ResponseWriter, r *http.Request) (e entry, ok bool) {
+func (t *timesheet) createEntry(w http.ResponseWriter, r *http.Request) (e entry, ok bool) {
 	if err := json.NewDecoder(r.Body).Decode(&e); err != nil || e.Hours <= 0 {
 		w.Header().Set("Hint", "Send JSON with a positive number of hours.")
 		writeMessage(w, http.StatusUnprocessableEntity, "Hours must be greater than 0")
 		return e, false
 	}
-	h.locked(func() {
-		e.ID = firstEntryID + int64(len(h.entries))
-		h.entries = append(h.entries, e)
-	})
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	e.ID = firstEntryID + int64(len(t.entries))
+	t.entries = append(t.entries, e)
 	return e, true
 }
 
-func (h *Harvest) showEntry(w http.ResponseWriter, r *http.Request) {
+func (t *timesheet) showEntry(w http.ResponseWriter, r *http.Request) {
 	id, _ := strconv.ParseInt(r.PathValue("id"), 10, 64)
-	if entries := h.allEntries(); id >= firstEntryID && id < firstEntryID+int64(len(entries)) {
+	if entries := t.allEntries(); id >= firstEntryID && id < firstEntryID+int64(len(entries)) {
 		writeJSON(w, http.StatusOK, entries[id-firstEntryID])
 	} else {
 		notFound(w, r)

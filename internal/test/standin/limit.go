@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -36,31 +37,41 @@ func (t *tally) wait(limit Limit, now time.Time) time.Duration {
 	return max(t.blockedUntil.Sub(now), t.calls[0].Add(limit.Period).Sub(now))
 }
 
+// A limiter enforces the rate limits.
+type limiter struct {
+	options Options
+
+	mu        sync.Mutex
+	tallies   map[string]*tally
+	throttled int
+}
+
 // Throttled counts the calls that were refused for being over a limit.
-func (h *Harvest) Throttled() (n int) {
-	h.locked(func() { n = h.throttled })
-	return n
+func (l *limiter) Throttled() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.throttled
 }
 
 // throttle answers a call that is over a limit, and reports whether it was. A
 // report counts against both limits.
-func (h *Harvest) throttle(w http.ResponseWriter, r *http.Request, account string) bool {
-	if h.options.Unlimited {
+func (l *limiter) throttle(w http.ResponseWriter, r *http.Request, account string) bool {
+	if l.options.Unlimited {
 		return false
 	}
-	if h.options.LimitPerToken {
+	if l.options.LimitPerToken {
 		account = bearer(r)
 	}
-	limits := map[string]Limit{account: cmp.Or(h.options.Limit, Limit{100, 15 * time.Second})}
+	limits := map[string]Limit{account: cmp.Or(l.options.Limit, Limit{100, 15 * time.Second})}
 	if strings.Contains(r.URL.Path, "/v2/reports/") {
-		limits[account+" reports"] = cmp.Or(h.options.ReportsLimit, Limit{100, 15 * time.Minute})
+		limits[account+" reports"] = cmp.Or(l.options.ReportsLimit, Limit{100, 15 * time.Minute})
 	}
-	wait := h.count(limits)
+	wait := l.count(limits)
 	if wait == 0 {
 		return false
 	}
 	status := http.StatusTooManyRequests
-	if h.options.V1 {
+	if l.options.V1 {
 		status = http.StatusServiceUnavailable
 	}
 	w.Header().Set("Retry-After", strconv.Itoa(int(math.Ceil(wait.Seconds()))))
@@ -70,25 +81,25 @@ func (h *Harvest) throttle(w http.ResponseWriter, r *http.Request, account strin
 	return true
 }
 
-func (h *Harvest) count(limits map[string]Limit) (wait time.Duration) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
+func (l *limiter) count(limits map[string]Limit) (wait time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	now := time.Now()
 	for name, limit := range limits {
-		t := cmp.Or(h.tallies[name], &tally{})
-		h.tallies[name] = t
-		if h.options.V1 && t.wait(limit, now) > 0 {
+		t := cmp.Or(l.tallies[name], &tally{})
+		l.tallies[name] = t
+		if l.options.V1 && t.wait(limit, now) > 0 {
 			// Each call while blocked starts the block anew.
 			t.blockedUntil = now.Add(limit.Period)
 		}
 		wait = max(wait, t.wait(limit, now))
 	}
 	if wait > 0 {
-		h.throttled++
+		l.throttled++
 		return wait
 	}
 	for name := range limits {
-		h.tallies[name].calls = append(h.tallies[name].calls, now)
+		l.tallies[name].calls = append(l.tallies[name].calls, now)
 	}
 	return 0
 }

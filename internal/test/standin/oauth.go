@@ -33,35 +33,6 @@ func writeTokens(w http.ResponseWriter, tokens Tokens, granted bool) {
 	}
 }
 
-func (h *Harvest) refresh(token string) (_ Tokens, ok bool) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	old := h.liveRefreshToken(token)
-	if old == nil {
-		if !h.options.ReuseForgiven {
-			h.revokeSuccessors(token)
-		}
-		return Tokens{}, false
-	}
-	if !h.options.OldAccessTokenLives {
-		delete(h.accessTokens, old.access)
-	}
-	if !h.options.NoNewRefreshToken && !h.options.OldRefreshTokenLives {
-		delete(h.refreshTokens, token)
-		h.spent[token] = old
-	}
-	tokens := h.issue(old.person, !h.options.NoNewRefreshToken)
-	old.access, old.successor = tokens.AccessToken, tokens.RefreshToken
-	return tokens, true
-}
-
-func (h *Harvest) revokeSuccessors(token string) {
-	for spent := h.spent[token]; spent != nil; spent = h.spent[spent.successor] {
-		delete(h.accessTokens, spent.access)
-		delete(h.refreshTokens, spent.successor)
-	}
-}
-
 // bearer returns the access token of a request that carries exactly one.
 func bearer(r *http.Request) string {
 	tokens := r.URL.Query()["access_token"]
@@ -106,10 +77,4 @@ func (h *Harvest) listAccounts(w http.ResponseWriter, r *http.Request) {
 			Accounts []Account `json:"accounts"`
 		}{p.user(), p.accounts})
 	}
-}
-
-// AccountLookups counts the requests that have come to the account list.
-func (h *Harvest) AccountLookups() (n int) {
-	h.locked(func() { n = h.accountLookups })
-	return n
 }

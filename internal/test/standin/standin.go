@@ -4,12 +4,9 @@
 package standin
 
 import (
-	"cmp"
-	"crypto/rand"
 	"encoding/json"
 	"net/http"
 	"net/http/httptest"
-	"sync"
 	"time"
 )
 
@@ -44,34 +41,25 @@ type Options struct {
 	LimitPerToken bool
 }
 
-// An Interceptor stands before the stand-in, to delay, spoil or watch its answers.
-type Interceptor func(w http.ResponseWriter, r *http.Request, next http.Handler)
-
-// A Harvest is a running stand-in, on loopback.
+// A Harvest is a running stand-in, on loopback. It routes calls to its parts, each of which guards its own state.
 type Harvest struct {
 	// APIURL and AuthURL are its origins. On v1 they are the same.
-	APIURL, AuthURL        string
-	ClientID, ClientSecret string
+	APIURL, AuthURL string
+
+	*application
+	*ledger
+	*consent
+	*limiter
+	*timesheet
+	tokenCalls, apiCalls, accountLookups endpoint
 
 	options Options
 	dialect dialect
 	servers []*httptest.Server
-
-	mu                         sync.Mutex
-	accessTokens               map[string]*accessToken
-	refreshTokens              map[string]*refreshToken
-	spent                      map[string]*refreshToken
-	secrets                    map[string]string // to whom each was issued
-	tokenCalls                 int
-	apiCalls                   int
-	accountLookups             int
-	throttled                  int
-	tallies                    map[string]*tally
-	codes                      map[string]*code
-	login                      *person
-	entries                    []entry
-	onToken, onAPI, onAccounts Interceptor
 }
+
+// An application is the one OAuth application that is registered.
+type application struct{ ClientID, ClientSecret string }
 
 // A dialect is what differs between the versions outside their API routes.
 type dialect struct {
@@ -82,32 +70,34 @@ type dialect struct {
 
 // Start starts a stand-in. Close stops it.
 func Start(options Options) *Harvest {
-	h := &Harvest{
-		options:       options,
-		spent:         map[string]*refreshToken{},
-		secrets:       map[string]string{},
-		tallies:       map[string]*tally{},
-		codes:         map[string]*code{},
-		login:         &person{name: "bob", accounts: []Account{DefaultAccount}},
-		accessTokens:  map[string]*accessToken{},
-		refreshTokens: map[string]*refreshToken{},
+	d := dialect{"/api/v2/oauth2/token", 14 * 24 * time.Hour, 365 * 24 * time.Hour}
+	if options.V1 {
+		d = dialect{"/oauth2/token", 64799 * time.Second, 30 * 24 * time.Hour}
 	}
-	h.ClientID, h.ClientSecret = randomToken(), h.newSecret("")
-	h.seedEntries()
+	tokens := newLedger(options, d)
+	app := &application{randomToken(), tokens.newSecret("")}
+	h := &Harvest{
+		application: app,
+		ledger:      tokens,
+		consent: &consent{
+			options: options, app: app, tokens: tokens,
+			login: &person{name: "bob", accounts: []Account{DefaultAccount}}, codes: map[string]*code{},
+		},
+		limiter:   &limiter{options: options, tallies: map[string]*tally{}},
+		timesheet: newTimesheet(),
+		options:   options,
+		dialect:   d,
+	}
 
 	api, auth := http.NewServeMux(), http.NewServeMux()
 	if options.V1 {
-		h.dialect = dialect{"/oauth2/token", 64799 * time.Second, 30 * 24 * time.Hour}
 		auth = api
-		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v1()))
+		api.Handle("/", h.apiCalls.serve(h.v1()))
 	} else {
-		h.dialect = dialect{"/api/v2/oauth2/token", 14 * 24 * time.Hour, 365 * 24 * time.Hour}
-		auth.Handle("GET /api/v2/accounts", h.intercepted(&h.onAccounts, &h.accountLookups, http.HandlerFunc(h.listAccounts)))
-		api.Handle("/", h.intercepted(&h.onAPI, &h.apiCalls, h.v2()))
+		auth.Handle("GET /api/v2/accounts", h.accountLookups.serve(http.HandlerFunc(h.listAccounts)))
+		api.Handle("/", h.apiCalls.serve(h.v2()))
 	}
-	h.options.TokenLife = cmp.Or(options.TokenLife, h.dialect.tokenLife)
-	auth.Handle("POST "+h.dialect.tokenPath, h.intercepted(&h.onToken, &h.tokenCalls, http.HandlerFunc(h.tokenEndpoint)))
-
+	auth.Handle("POST "+d.tokenPath, h.tokenCalls.serve(http.HandlerFunc(h.tokenEndpoint)))
 	auth.HandleFunc("GET /oauth2/authorize", h.askConsent)
 	auth.HandleFunc("POST /oauth2/authorize", h.takeConsent)
 
@@ -153,44 +143,22 @@ func (h *Harvest) Environ() []string {
 }
 
 // InterceptTokenCalls puts i before the token endpoint. Nil takes it away.
-func (h *Harvest) InterceptTokenCalls(i Interceptor) { h.locked(func() { h.onToken = i }) }
+func (h *Harvest) InterceptTokenCalls(i Interceptor) { h.tokenCalls.intercept(i) }
 
 // InterceptAPICalls puts i before the API. Nil takes it away.
-func (h *Harvest) InterceptAPICalls(i Interceptor) { h.locked(func() { h.onAPI = i }) }
+func (h *Harvest) InterceptAPICalls(i Interceptor) { h.apiCalls.intercept(i) }
 
 // InterceptAccountLookups puts i before v2's account list. Nil takes it away.
-func (h *Harvest) InterceptAccountLookups(i Interceptor) { h.locked(func() { h.onAccounts = i }) }
+func (h *Harvest) InterceptAccountLookups(i Interceptor) { h.accountLookups.intercept(i) }
 
 // TokenCalls counts the requests that have come to the token endpoint.
-func (h *Harvest) TokenCalls() (n int) {
-	h.locked(func() { n = h.tokenCalls })
-	return n
-}
+func (h *Harvest) TokenCalls() int { return h.tokenCalls.count() }
 
 // APICalls counts the requests that have come to the API.
-func (h *Harvest) APICalls() (n int) {
-	h.locked(func() { n = h.apiCalls })
-	return n
-}
+func (h *Harvest) APICalls() int { return h.apiCalls.count() }
 
-func (h *Harvest) intercepted(slot *Interceptor, calls *int, next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		var intercept Interceptor
-		h.locked(func() { intercept, *calls = *slot, *calls+1 })
-		w.Header().Set("X-Request-Id", rand.Text())
-		if intercept == nil {
-			next.ServeHTTP(w, r)
-		} else {
-			intercept(w, r, next)
-		}
-	})
-}
-
-func (h *Harvest) locked(do func()) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	do()
-}
+// AccountLookups counts the requests that have come to the account list.
+func (h *Harvest) AccountLookups() int { return h.accountLookups.count() }
 
 func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Content-Type", "application/json; charset=utf-8")

@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 )
 
@@ -51,88 +52,150 @@ type refreshToken struct {
 	successor string
 }
 
+func (r *refreshToken) lives() bool { return r != nil && time.Now().Before(r.expires) }
+
+// A ledger is the tokens that have been issued, and what has become of them.
+type ledger struct {
+	options     Options
+	refreshLife time.Duration
+
+	mu            sync.Mutex
+	accessTokens  map[string]*accessToken
+	refreshTokens map[string]*refreshToken
+	spent         map[string]*refreshToken
+	secrets       map[string]string // to whom each was issued
+}
+
+func newLedger(options Options, d dialect) *ledger {
+	options.TokenLife = cmp.Or(options.TokenLife, d.tokenLife)
+	return &ledger{
+		options:       options,
+		refreshLife:   d.refreshLife,
+		accessTokens:  map[string]*accessToken{},
+		refreshTokens: map[string]*refreshToken{},
+		spent:         map[string]*refreshToken{},
+		secrets:       map[string]string{},
+	}
+}
+
 // Authorize issues tokens as the code flow would, for the accounts or else DefaultAccount.
-func (h *Harvest) Authorize(name string, accounts ...Account) Tokens {
-	return h.AuthorizeFor(name, 0, accounts...)
+func (l *ledger) Authorize(name string, accounts ...Account) Tokens {
+	return l.AuthorizeFor(name, 0, accounts...)
 }
 
 // AuthorizeFor is Authorize for a person whose access tokens, refreshed ones too, have a life of their own.
-func (h *Harvest) AuthorizeFor(name string, life time.Duration, accounts ...Account) (t Tokens) {
+func (l *ledger) AuthorizeFor(name string, life time.Duration, accounts ...Account) Tokens {
 	if accounts == nil {
 		accounts = []Account{DefaultAccount}
 	}
-	h.locked(func() { t = h.issue(&person{name, accounts, life}, true) })
-	return t
+	return l.issue(&person{name, accounts, life}, true)
 }
 
 // PersonalToken issues a token that never expires, for DefaultAccount.
-func (h *Harvest) PersonalToken(name string) (token string) {
-	h.locked(func() {
-		token = h.newSecret(name)
-		h.accessTokens[token] = &accessToken{person: &person{name: name, accounts: []Account{DefaultAccount}}}
-	})
+func (l *ledger) PersonalToken(name string) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	token := l.newSecretLocked(name)
+	l.accessTokens[token] = &accessToken{person: &person{name: name, accounts: []Account{DefaultAccount}}}
 	return token
 }
 
 // Revoke kills access or refresh tokens.
-func (h *Harvest) Revoke(tokens ...string) {
-	h.locked(func() {
-		for _, token := range tokens {
-			delete(h.accessTokens, token)
-			delete(h.refreshTokens, token)
-		}
-	})
+func (l *ledger) Revoke(tokens ...string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, token := range tokens {
+		delete(l.accessTokens, token)
+		delete(l.refreshTokens, token)
+	}
 }
 
 // RefreshTokenLives reports whether a refresh with token would succeed.
-func (h *Harvest) RefreshTokenLives(token string) (lives bool) {
-	h.locked(func() { lives = h.liveRefreshToken(token) != nil })
-	return lives
+func (l *ledger) RefreshTokenLives(token string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.refreshTokens[token].lives()
 }
 
 // Secrets returns the client secret and every token ever issued.
-func (h *Harvest) Secrets() (secrets []string) {
-	h.locked(func() { secrets = slices.Collect(maps.Keys(h.secrets)) })
-	return secrets
+func (l *ledger) Secrets() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Collect(maps.Keys(l.secrets))
 }
 
 // IssuedTo returns the name of the person whose token this is or was.
-func (h *Harvest) IssuedTo(token string) (name string) {
-	h.locked(func() { name = h.secrets[token] })
-	return name
+func (l *ledger) IssuedTo(token string) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.secrets[token]
 }
 
-func (h *Harvest) issue(p *person, withRefreshToken bool) Tokens {
-	now, life := time.Now(), cmp.Or(p.tokenLife, h.options.TokenLife)
-	t := Tokens{TokenType: "bearer", ExpiresIn: int64(life / time.Second), AccessToken: h.newSecret(p.name)}
-	h.accessTokens[t.AccessToken] = &accessToken{p, now.Add(life)}
-	if withRefreshToken {
-		t.RefreshToken = h.newSecret(p.name)
-		h.refreshTokens[t.RefreshToken] = &refreshToken{person: p, expires: now.Add(h.dialect.refreshLife), access: t.AccessToken}
-	}
-	return t
-}
-
-func (h *Harvest) liveRefreshToken(token string) *refreshToken {
-	if r := h.refreshTokens[token]; r != nil && time.Now().Before(r.expires) {
-		return r
+// holder returns who a live access token acts as, or nil.
+func (l *ledger) holder(token string) *person {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if a := l.accessTokens[token]; a != nil && (a.expires.IsZero() || time.Now().Before(a.expires)) {
+		return a.person
 	}
 	return nil
 }
 
-// holder returns who a live access token acts as, or nil.
-func (h *Harvest) holder(token string) (p *person) {
-	h.locked(func() {
-		if a := h.accessTokens[token]; a != nil && (a.expires.IsZero() || time.Now().Before(a.expires)) {
-			p = a.person
-		}
-	})
-	return p
+func (l *ledger) issue(p *person, withRefreshToken bool) Tokens {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.issueLocked(p, withRefreshToken)
 }
 
-func (h *Harvest) newSecret(issuedTo string) string {
+func (l *ledger) issueLocked(p *person, withRefreshToken bool) Tokens {
+	now, life := time.Now(), cmp.Or(p.tokenLife, l.options.TokenLife)
+	t := Tokens{TokenType: "bearer", ExpiresIn: int64(life / time.Second), AccessToken: l.newSecretLocked(p.name)}
+	l.accessTokens[t.AccessToken] = &accessToken{p, now.Add(life)}
+	if withRefreshToken {
+		t.RefreshToken = l.newSecretLocked(p.name)
+		l.refreshTokens[t.RefreshToken] = &refreshToken{person: p, expires: now.Add(l.refreshLife), access: t.AccessToken}
+	}
+	return t
+}
+
+func (l *ledger) refresh(token string) (_ Tokens, ok bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	old := l.refreshTokens[token]
+	if !old.lives() {
+		if !l.options.ReuseForgiven {
+			l.revokeSuccessorsLocked(token)
+		}
+		return Tokens{}, false
+	}
+	if !l.options.OldAccessTokenLives {
+		delete(l.accessTokens, old.access)
+	}
+	if !l.options.NoNewRefreshToken && !l.options.OldRefreshTokenLives {
+		delete(l.refreshTokens, token)
+		l.spent[token] = old
+	}
+	tokens := l.issueLocked(old.person, !l.options.NoNewRefreshToken)
+	old.access, old.successor = tokens.AccessToken, tokens.RefreshToken
+	return tokens, true
+}
+
+func (l *ledger) revokeSuccessorsLocked(token string) {
+	for spent := l.spent[token]; spent != nil; spent = l.spent[spent.successor] {
+		delete(l.accessTokens, spent.access)
+		delete(l.refreshTokens, spent.successor)
+	}
+}
+
+func (l *ledger) newSecret(issuedTo string) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.newSecretLocked(issuedTo)
+}
+
+func (l *ledger) newSecretLocked(issuedTo string) string {
 	token := randomToken()
-	h.secrets[token] = issuedTo
+	l.secrets[token] = issuedTo
 	return token
 }
 
