@@ -91,7 +91,7 @@ func New(cfg Config) (*Parts, error) {
 		Held: p.Held, Records: p.Records, Refresher: p.Refresher, Accounts: cfg.Accounts, TTL: cfg.CacheTTL,
 		Open: open, Alive: alive, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log,
 	})
-	p.Tools = upkeep.Tools{Records: p.Records, Index: cfg.DB, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log}
+	p.Tools = upkeep.Tools{Records: p.Records, Index: cfg.DB, Leases: cfg.DB, Sched: cfg.Sched, Metrics: cfg.Metrics, Log: cfg.Log}
 	p.Tools.ShowCounts(records.Counts{})
 	return p, nil
 }
@@ -138,7 +138,7 @@ func (p *Parts) Upkeep(ctx context.Context, interval time.Duration) {
 		s.Go(func() { p.watcher().Run(p.alive, min(interval, fleet.Tick)) })
 	}
 	var jobs sched.Group
-	jobs.Go(s, func() { (&upkeep.Repairer{Tools: p.Tools, Leases: p.db, Interval: interval}).Run(ctx) })
+	jobs.Go(s, func() { (&upkeep.Repairer{Tools: p.Tools, Interval: interval}).Run(ctx) })
 	(&upkeep.Sweeper{Tools: p.Tools, Refresher: p.Refresher, Interval: interval}).Run(ctx)
 	jobs.Wait(context.WithoutCancel(ctx), s)
 }

@@ -12,8 +12,11 @@ import (
 // Life is how long a lease, or any other claim of a pod's, lasts after its last renewal.
 const Life = 15 * time.Second
 
-// A Job is what a lease is for: the refresh of one user's grant, or else Repair.
-type Job struct{ User string }
+// A Job is what a lease is for: the refresh of one user's grant, the delivery of their event, or else Repair.
+type Job struct {
+	User  string
+	Event bool
+}
 
 // Repair is the job of making the repair scan.
 var Repair = Job{}

@@ -8,12 +8,15 @@ import (
 	"harvest-proxy/internal/store/lease"
 )
 
-// Leases is the locks on users and on the repair scan.
+// Leases is the locks on refreshes, on events and on the repair scan.
 type Leases struct{ *conn }
 
 func (db Leases) jobKeys(job lease.Job) []string {
-	if job == lease.Repair {
+	switch {
+	case job == lease.Repair:
 		return []string{db.indexKey("repair")}
+	case job.Event:
+		return []string{db.indexKey("delivering:" + job.User)}
 	}
 	return []string{db.leaseKey(job.User)}
 }

@@ -53,6 +53,15 @@ func (a *Announcer) Run(ctx context.Context) {
 }
 
 func (a *Announcer) announce(ctx context.Context, user string) error {
+	// The claim is not enough, because the entry of an older state can land on it and undo it.
+	job := lease.New(a.Leases, a.Sched, lease.Job{User: user, Event: true}, lease.Life)
+	if status, err := job.Take(ctx); err != nil {
+		return err
+	} else if status == lease.Refused {
+		return a.retry(ctx, user, soonestRetry)
+	}
+	defer job.Release(context.WithoutCancel(ctx))
+
 	r, _, err := a.Records.Update(ctx, user, func(cur *records.Stored) bool { return cur.MarkIfLapsed(a.Records.Now()) })
 	if err != nil && !problem.Is(err, problem.NotConnected) {
 		return err
@@ -64,7 +73,7 @@ func (a *Announcer) announce(ctx context.Context, user string) error {
 
 	sum := sha256.Sum256(fmt.Appendln(nil, user, r.ID, r.MarkedAt.UnixNano()))
 	id := fmt.Sprintf("msg_%x", sum[:16])
-	// A delivery must end while the claim still keeps other pods off.
+	// A delivery must end while the lease still keeps other pods off.
 	delivering, cancel := a.Sched.WithTimeout(ctx, lease.Life*2/3)
 	defer cancel()
 	if err := a.Deliver(delivering, id, user, r); err == nil {

@@ -16,7 +16,6 @@ const sweepsPerRepair = 120
 // A Repairer rebuilds the index from the records.
 type Repairer struct {
 	Tools
-	Leases lease.DB
 	// Interval is the sweep's.
 	Interval time.Duration
 }

@@ -33,6 +33,7 @@ type Index interface {
 type Tools struct {
 	Records *records.Records
 	Index   Index
+	Leases  lease.DB
 	Sched   sched.Scheduler
 	Metrics *metrics.Metrics
 	Log     *slog.Logger

@@ -86,6 +86,28 @@ func TestWebhookIsToldOnceAndRetriedUnderTheSameID(t *testing.T) {
 	}
 }
 
+func TestEventIsDeliveredOnceThoughTheIndexForgetsItsClaim(t *testing.T) {
+	const events = "harvest:{index}:events"
+	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SWEEP_INTERVAL=50ms")
+	next, pending := f.receiver()
+	pods := f.pods(3)
+	record := f.plainRecord("alice", expired)
+	f.harvest.Revoke(record.RefreshToken)
+	f.write("alice", record)
+	pods[0].me("alice").wantError(401, "reauthorization_required")
+	first := next()
+	for range 2 {
+		// As after a repair scan that read the grant just before it was marked.
+		f.redis.Do("ZADD", events, "0", "alice")
+		testrig.Eventually(t, "another pod has claimed the event", func() bool { return f.redis.Client.ZScore(t.Context(), events, "alice").Val() > 0 })
+	}
+	first.status <- 204
+	testrig.Eventually(t, "the event is done", func() bool { return f.redis.Client.ZCard(t.Context(), events).Val() == 0 })
+	if pending() > 0 {
+		t.Errorf("the event came %d more times", pending())
+	}
+}
+
 func TestEventOutlivesThePodThatWasDeliveringIt(t *testing.T) {
 	f := newFleet(t, standin.Options{TokenLife: time.Second}, realRedis, "PROXY_SWEEP_INTERVAL=50ms", "HARVEST_CLIENT_SECRET=")
 	next, _ := f.receiver()

@@ -35,7 +35,7 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 	outcomes := map[string]map[string]bool{}
 	for step := range 5000 {
 		user, q := pick(l, users...), pick(l, records.Due, records.Rechecks, records.Events)
-		job, owner := pick(l, lease.Repair, lease.Job{User: user}), pick(l, "one", "two")
+		job, owner := pick(l, lease.Repair, lease.Job{User: user}, lease.Job{User: user, Event: true}), pick(l, "one", "two")
 		changes, at, until, limit := []records.Change{change("ann"), change("ben")}, moment(), moment(), 1+l.dice.IntN(3)
 		entry := records.Entry{User: user}
 		if entry.State = pick(l, "", grant.Active, grant.RefreshFailing, grant.NeedsReauthorization); entry.State != "" {
