@@ -26,14 +26,6 @@ type Server struct {
 	leaving atomic.Bool
 }
 
-type port struct {
-	name     string
-	listener net.Listener
-	server   *http.Server
-	// tunnels, if set, is a second source of connections.
-	tunnels net.Listener
-}
-
 // Listen opens the App's ports.
 func (a *App) Listen() (_ *Server, err error) {
 	var ca *tunnel.Authority
@@ -86,7 +78,7 @@ func (s *Server) open(name, setting string, address settings.Address, handler ht
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", setting, err)
 	}
-	p := &port{name: name, listener: limited(listener, s.app.metrics), server: s.app.httpServer(s.closingWhenLeaving(handler), limit)}
+	p := newPort(name, limited(listener, s.app.metrics), s.app.httpServer(s.closingWhenLeaving(handler), limit))
 	s.ports = append(s.ports, p)
 	return p, nil
 }

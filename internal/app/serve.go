@@ -87,25 +87,28 @@ func (s *Server) shutDown(background *sync.WaitGroup) error {
 	defer cancel()
 	// A refresh begun any later might be cut off, and that would lose the grant.
 	defer time.AfterFunc(a.Settings.ShutdownTimeout/2, a.Store.Drain).Stop()
+	// However slow a request is, some time is left to log it and to compare the grants with Redis.
+	finishing, cancel := context.WithTimeout(ctx, a.Settings.ShutdownTimeout-a.Settings.ShutdownTimeout/10)
+	defer cancel()
 	for _, p := range s.ports {
 		// The operations port stays, so that an unsaved grant can be seen to the end.
 		if p == s.ops {
 			continue
 		}
 		background.Go(func() {
-			if p.server.Shutdown(ctx) != nil {
-				a.Log.Warn("requests were still in flight at PROXY_SHUTDOWN_TIMEOUT, and are cut off", "port", p.name)
+			if !p.finish(finishing) {
+				a.Log.Warn("requests were still in flight near the end of PROXY_SHUTDOWN_TIMEOUT, and are cut off", "port", p.name)
 			}
 		})
 	}
 	background.Wait()
 	err := a.Store.Close(ctx)
 	if s.ops != nil {
-		// An admin call under way still gets its answer. Past the timeout, Close cuts it off.
-		_ = s.ops.server.Shutdown(ctx)
+		// An admin call under way still gets its answer.
+		s.ops.finish(ctx)
 	}
 	for _, p := range s.ports {
-		err = errors.Join(err, p.server.Close())
+		p.awaitHandlers(ctx)
 	}
 	return err
 }

@@ -3,10 +3,12 @@ package e2e
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -33,6 +35,33 @@ func TestSIGTERMFinishesRequestsInFlightAndInTheQueue(t *testing.T) {
 	inFlight().is("alice")
 	queued().is("alice")
 	p.wantExit(0)
+}
+
+func TestWritesThatOutlastTheShutdownAreLoggedAndLeaveTimeForRedis(t *testing.T) {
+	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SHUTDOWN_TIMEOUT=20s")
+	f.plant("alice", fresh)
+	p, g := f.pod(), newGate(t)
+	f.harvest.InterceptAPICalls(g.intercept)
+	begin := func(request, rest string) {
+		conn := testrig.Must(net.Dial("tcp", strings.TrimPrefix(p.url, "http://")))
+		t.Cleanup(func() { _ = conn.Close() })
+		testrig.Must(fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: localhost\r\n%s", request, rest))
+	}
+	begin("DELETE /u/alice/v2/time_entries/7", "\r\n")
+	g.await()
+	begin("POST /u/alice/v2/expenses", "Content-Length: 100\r\n\r\nonly the start")
+	p.awaitMetric("requests_in_flight", 2)
+	p.terminate()
+	p.wantExit(0)
+	log := p.Output.String()
+	for _, want := range []string{`"msg":"write".*"/v2/time_entries/7".*"sent":true`, `"msg":"write".*"/v2/expenses".*"sent":false`, "are cut off"} {
+		if !regexp.MustCompile(want).MatchString(log) {
+			t.Errorf("the log lacks %s", want)
+		}
+	}
+	if strings.Contains(log, "not compared with Redis") {
+		t.Error("the last comparison with Redis was left out")
+	}
 }
 
 func TestPodServesThroughTheDrainDelayUntilASecondSignal(t *testing.T) {
