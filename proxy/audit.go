@@ -49,7 +49,7 @@ func traceID(h http.Header) string {
 			return ""
 		}
 	}
-	if fields[0] == "ff" || strings.Trim(fields[1], "0") == "" {
+	if fields[0] == "ff" || fields[0] == "00" && len(fields) > 4 || strings.Trim(fields[1], "0") == "" || strings.Trim(fields[2], "0") == "" {
 		return ""
 	}
 	return fields[1]

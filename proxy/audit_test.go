@@ -57,15 +57,28 @@ func TestEachWriteGivesOneLineThatSaysWhoMadeIt(t *testing.T) {
 			[]string{"DELETE /u/alice/v2/time_entries/7?notes=private", "X-Harvest-Caller: web", "Harvest-Account-Id: 9", "Traceparent: 00-" + trace + "-00f067aa0ba902b7-01"},
 			sent("DELETE", "/v2/time_entries/7", func(l *auditLine) { l.Caller, l.Account, l.TraceID = "web", "9", trace }),
 		},
-		"a GET that changes something": {[]string{"GET /u/alice/people/1/toggle"}, sent("GET", "/people/1/toggle", nil)},
-		"a replay after a 401":         {[]string{"PATCH /u/alice/v2/stale"}, sent("PATCH", "/v2/stale", nil)},
-		"a bad traceparent":            {[]string{"PUT /u/alice/v2/x", "Traceparent: 00-private" + trace[7:] + "-00f067aa0ba902b7-01"}, sent("PUT", "/v2/x", nil)},
-		"Harvest's failure":            {[]string{"POST /u/alice/v2/failing"}, sent("POST", "/v2/failing", func(l *auditLine) { l.Status = 500 })},
+		"a GET that changes something":        {[]string{"GET /u/alice/people/1/toggle"}, sent("GET", "/people/1/toggle", nil)},
+		"a replay after a 401":                {[]string{"PATCH /u/alice/v2/stale"}, sent("PATCH", "/v2/stale", nil)},
+		"a bad traceparent":                   {[]string{"PUT /u/alice/v2/x", "Traceparent: 00-private" + trace[7:] + "-00f067aa0ba902b7-01"}, sent("PUT", "/v2/x", nil)},
+		"a traceparent with no parent":        {[]string{"PUT /u/alice/v2/x", "Traceparent: 00-" + trace + "-0000000000000000-01"}, sent("PUT", "/v2/x", nil)},
+		"a traceparent with a field too many": {[]string{"PUT /u/alice/v2/x", "Traceparent: 00-" + trace + "-00f067aa0ba902b7-01-x"}, sent("PUT", "/v2/x", nil)},
+		"a later version's traceparent": {
+			[]string{"PUT /u/alice/v2/x", "Traceparent: 01-" + trace + "-00f067aa0ba902b7-01-x"}, sent("PUT", "/v2/x", func(l *auditLine) { l.TraceID = trace }),
+		},
+		"Harvest's failure": {[]string{"POST /u/alice/v2/failing"}, sent("POST", "/v2/failing", func(l *auditLine) { l.Status = 500 })},
 		"an echo of the token": {
 			[]string{"POST /u/alice/v2/echo"}, sent("POST", "/v2/echo", func(l *auditLine) { l.RequestID = strings.Repeat("x", len(testToken)-2) + "==" }),
 		},
 		"a lost answer": {
 			[]string{"POST /u/alice/v2/lost"}, sent("POST", "/v2/lost", func(l *auditLine) { l.Status, l.RequestID, l.Error = 502, "", "upstream_unreachable" }),
+		},
+		"a refusal before the request is parsed": {
+			[]string{"DELETE /u/alice/v2/x?notes=private", "X-Harvest-Caller: web", "Origin: http://127.0.0.1:1"},
+			[]auditLine{{Level: "INFO", Msg: "write", Caller: "web", Method: "DELETE", Path: "/u/alice/v2/x", Status: 403, Error: "forbidden"}},
+		},
+		"a caller's invalid name": {
+			[]string{"DELETE /u/alice/v2/x", "X-Harvest-Caller: private name!"},
+			[]auditLine{{Level: "INFO", Msg: "write", Method: "DELETE", Path: "/u/alice/v2/x", Status: 400, Error: "bad_request"}},
 		},
 		"a refusal": {
 			[]string{"POST /u/alice/oauth2/authorize"},

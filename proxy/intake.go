@@ -33,6 +33,10 @@ func newIntake(cfg Config, dialect *harvest.Dialect, limits limits) *intake {
 // take fills in r, as far as it gets. Whatever it returns, release must follow.
 func (k *intake) take(w http.ResponseWriter, in *http.Request, r *request) (err error) {
 	*r = request{ctx: in.Context(), method: in.Method, host: in.Host, header: in.Header, direct: direct.Of(in.Context()), body: requestBody{length: in.ContentLength}}
+	// Set before any refusal, so that the log can say what was refused.
+	if r.path = in.URL.RawPath; r.path == "" {
+		r.path = in.URL.EscapedPath()
+	}
 	if k.inFlight.Add(1) > k.maxInFlight {
 		return errTooMany
 	}

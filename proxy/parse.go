@@ -37,12 +37,8 @@ type parser struct {
 	hasIdentity bool
 }
 
-// parse fills in r's target, and what follows from it. refreshToken is the one in its body, if any.
+// parse turns r's whole path into its target, and fills in what follows from that. refreshToken is the one in its body, if any.
 func (p parser) parse(in *http.Request, r *request, refreshToken string) error {
-	r.path = in.URL.RawPath
-	if r.path == "" {
-		r.path = in.URL.EscapedPath()
-	}
 	if !strings.HasPrefix(r.path, "/") || strings.Contains(in.RequestURI, "#") {
 		return errBadTarget
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"harvest-proxy/internal/caller"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/problem"
 	"harvest-proxy/metrics"
@@ -161,9 +162,11 @@ func (rec *record) about(status int) []slog.Attr {
 		slog.String("user", r.user), slog.String("method", short(r.method)), slog.String("path", short(r.path)),
 		slog.Int("status", status), slog.Float64("seconds", time.Since(rec.began).Seconds()),
 	}
-	if r.caller != nil {
-		// The header's own name, since a pod that has too many callers counts the rest as one.
-		attrs = append(attrs, slog.String("caller", cmp.Or(r.header.Get(callerHeader), r.caller.name)))
+	// The header comes first: a pod counts callers beyond its limit as one, and identifies none for some refusals.
+	if name := r.header.Get(callerHeader); caller.Valid(name) {
+		attrs = append(attrs, slog.String("caller", name))
+	} else if r.caller != nil {
+		attrs = append(attrs, slog.String("caller", r.caller.name))
 	}
 	return attrs
 }
