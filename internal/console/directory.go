@@ -3,6 +3,7 @@ package console
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -38,10 +39,29 @@ type directory struct {
 
 // A scan is one walk through the grants. The directory's lock guards it until done is closed.
 type scan struct {
-	entries      []entry
+	entries []entry
+	// noted is what people have changed while it ran. It may have read those grants earlier.
+	noted        changes
 	began, ended time.Time
 	err          error
 	done         chan struct{}
+}
+
+// changes holds users' grants by name, and nil for one that is gone.
+type changes map[string]*tokenstore.Status
+
+// onto returns entries in order, with c in place of those users' own. It reuses their memory.
+func (c changes) onto(entries []entry) []entry {
+	entries = slices.DeleteFunc(entries, func(e entry) bool {
+		_, changed := c[e.user]
+		return changed
+	})
+	for _, s := range c {
+		if s != nil {
+			entries = append(entries, newEntry(*s))
+		}
+	}
+	return sorted(entries)
 }
 
 type entry struct {
@@ -86,10 +106,10 @@ func (d *directory) listing(ctx context.Context, patience time.Duration) (listin
 		case <-time.After(wait):
 		}
 		d.mu.Lock()
-		entries := slices.Clone(s.entries)
+		entries, noted := slices.Clone(s.entries), maps.Clone(s.noted)
 		d.mu.Unlock()
 		if len(entries) > 0 {
-			return listing{sorted(entries), s.began, true}, nil
+			return listing{noted.onto(entries), s.began, true}, nil
 		}
 	}
 }
@@ -104,7 +124,7 @@ func (d *directory) choose() *scan {
 	}
 	slow := took > quickScan
 	if d.running == nil && (!slow || time.Since(d.last.ended) > scanRest*took) {
-		d.running = &scan{began: time.Now(), done: make(chan struct{})}
+		d.running = &scan{noted: changes{}, began: time.Now(), done: make(chan struct{})}
 		go d.run(d.running)
 	}
 	if slow {
@@ -127,7 +147,7 @@ func (d *directory) run(s *scan) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	defer close(s.done)
-	s.entries, s.ended, s.err = sorted(s.entries), time.Now(), err
+	s.entries, s.ended, s.err = s.noted.onto(s.entries), time.Now(), err
 	if d.last, d.running = s, nil; err != nil {
 		d.last = nil
 	}
@@ -136,18 +156,19 @@ func (d *directory) run(s *scan) {
 	time.AfterFunc(keepListing, func() { d.drop(began) })
 }
 
-// note brings one user up to date in the last scan, so that a person sees what they have just done. s is nil for a grant that is gone.
+// note brings one user up to date in both scans, so that a person sees what they have just done. s is nil for a grant that is gone.
 func (d *directory) note(user string, s *tokenstore.Status) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.running != nil {
+		d.running.noted[user] = s
+	}
 	if d.last == nil {
 		return
 	}
 	// Pages read a finished scan without the lock, so the change is made to a copy.
 	noted := *d.last
-	if noted.entries = slices.DeleteFunc(slices.Clone(noted.entries), func(e entry) bool { return e.user == user }); s != nil {
-		noted.entries = sorted(append(noted.entries, newEntry(*s)))
-	}
+	noted.entries = changes{user: s}.onto(slices.Clone(noted.entries))
 	d.last = &noted
 }
 

@@ -77,3 +77,22 @@ func TestManyGrantsAreReadInTheBackgroundAndThenForgotten(t *testing.T) {
 		time.Sleep(time.Minute)
 	})
 }
+
+func TestAScanUnderWayDoesNotUndoWhatAPersonHasJustDone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &directory{grants: &slowList{users: []string{"a", "b", "c", "d"}, step: 400 * time.Millisecond}}
+		for _, scan := range []string{"the first scan", "a later scan"} {
+			testrig.Must(d.listing(t.Context(), time.Second))
+			d.note("a", nil)
+			d.note("b", &tokenstore.Status{User: "b", State: tokenstore.NeedsReauthorization})
+			for _, when := range []string{"during", "after"} {
+				got := testrig.Must(d.listing(t.Context(), time.Millisecond))
+				if !slices.Equal(got.find("", tokenstore.NeedsReauthorization), []string{"b"}) || got.entries[0].user != "b" {
+					t.Errorf("%s %s, got %+v", when, scan, got)
+				}
+				time.Sleep(5 * time.Second)
+			}
+			time.Sleep(time.Minute)
+		}
+	})
+}

@@ -41,7 +41,7 @@ func (l grantList) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	v := viewOf(r)
 	found, err := l.find(r.Context(), v)
 	write := func(status int, list g.Node) {
-		writePage(w, status, "Grants", found.doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
+		writePage(w, status, "Grants", l.doneNotice(r), html.Div(html.Class("tools"), searchForm(v), connectForm(v)), list)
 	}
 	if err != nil {
 		status, message := explain(err)
@@ -99,14 +99,15 @@ func statusOf(ctx context.Context, store *tokenstore.Store, user string) (tokens
 	return status, err
 }
 
-// doneNotice tells of the action that has led to this page.
-func (found result) doneNotice(r *http.Request) g.Node {
-	if slices.ContainsFunc(found.rows, func(s tokenstore.Status) bool { return s.User == r.URL.Query().Get(deleted) }) {
-		// The person has connected again, and the page is being reloaded.
-		return nil
-	}
+// doneNotice tells of the action that has led to this page, unless Redis says otherwise. The
+// page may be a reload, after the person has connected again.
+func (l grantList) doneNotice(r *http.Request) g.Node {
 	for _, done := range []string{refreshed, deleted} {
-		if user := r.URL.Query().Get(done); username.Valid(user) {
+		user := r.URL.Query().Get(done)
+		if !username.Valid(user) {
+			continue
+		}
+		if _, there, err := read(r.Context(), l.store, user, ""); err == nil && there == (done == refreshed) {
 			return notice("ok", g.Textf("The grant of %s was %s.", user, done))
 		}
 	}

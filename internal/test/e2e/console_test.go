@@ -87,6 +87,19 @@ func TestConsoleRefusesWhatAnotherSiteHasSent(t *testing.T) {
 	p.AwaitLog(`"via":"console","action":"delete","user":"alice"`)
 }
 
+func TestConsoleClaimsNoActionThatRedisContradicts(t *testing.T) {
+	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f.plant("alice", fresh)
+	p := f.adminPod()
+	session := p.signIn()
+	for query, told := range map[string]bool{"deleted=bob": true, "refreshed=alice&q=bob": true, "deleted=alice&q=bob": false, "refreshed=bob": false} {
+		got := p.console("GET", "grants?"+query, session)
+		if got.want(200, "Grants"); strings.Contains(got.body, "The grant of ") != told {
+			t.Errorf("%s: the notice is there: %v", query, !told)
+		}
+	}
+}
+
 func TestConsoleSlowsWrongSignInsButNotThoseWhoAreIn(t *testing.T) {
 	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
 	p := f.adminPod()
