@@ -35,7 +35,7 @@ that cannot be read is named and left out, and the exit code is then 1.`,
 				a.Log.Warn("the backup is empty; if there should be grants, check REDIS_URL and REDIS_KEY_PREFIX")
 			}
 			if skipped > 0 {
-				return fmt.Errorf("the backup has %d grants, and lacks %d that could not be read", exported, skipped)
+				return fmt.Errorf("the backup lacks the grants that could not be read: %d of %d", skipped, exported+skipped)
 			}
 			return nil
 		}),

@@ -81,7 +81,7 @@ grant then wins, and --overwrite only brings back grants that were deleted.`, im
 		if err := printResult(cmd.OutOrStdout(), *asJSON, counts, counts.String()); err != nil || counts.Unreadable == 0 {
 			return err
 		}
-		return fmt.Errorf("%d records in Redis cannot be read, and were left alone; add the key that they need to PROXY_ENCRYPTION_KEYS, or else delete them and use --overwrite", counts.Unreadable)
+		return fmt.Errorf("records in Redis that cannot be read were left alone (%d); add the key that they need to PROXY_ENCRYPTION_KEYS, or else delete them and use --overwrite", counts.Unreadable)
 	})
 	return cmd
 }

@@ -139,7 +139,7 @@ func TestImportLeavesARecordThatItCannotRead(t *testing.T) {
 	f.set(keys(next, old))
 	f.command(0, "", "grants", "refresh", "alice")
 	f.set(keys(old))
-	f.wantOutput(1, "1 records in Redis cannot be read", "grants", "import", backup, "--overwrite")
+	f.wantOutput(1, "cannot be read were left alone (1)", "grants", "import", backup, "--overwrite")
 	f.set(keys(next))
 	f.command(0, "", "grants", "refresh", "alice")
 }
