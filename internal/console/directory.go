@@ -167,9 +167,9 @@ func (d *directory) note(user string, s *tokenstore.Status) {
 		return
 	}
 	// Pages read a finished scan without the lock, so the change is made to a copy.
-	noted := *d.last
-	noted.entries = changes{user: s}.onto(slices.Clone(noted.entries))
-	d.last = &noted
+	changed := *d.last
+	changed.entries = changes{user: s}.onto(slices.Clone(changed.entries))
+	d.last = &changed
 }
 
 // drop forgets the last scan, if it is still the one that began then.

@@ -55,7 +55,6 @@ type Parts struct {
 	Tools     upkeep.Tools
 
 	logins    *logins.Finder
-	db        DB
 	board     *fleet.Board
 	roundSize int
 	watching  atomic.Bool
@@ -67,7 +66,7 @@ type Parts struct {
 // New returns the parts. It makes no call to the DB.
 func New(cfg Config) (*Parts, error) {
 	clock := &sched.Clock{Sched: cfg.Sched}
-	p := &Parts{db: cfg.DB, board: &fleet.Board{DB: cfg.DB, Clock: clock, Open: cfg.Metrics.BreakerOpen, Log: cfg.Log}}
+	p := &Parts{board: &fleet.Board{DB: cfg.DB, Clock: clock, Open: cfg.Metrics.BreakerOpen, Log: cfg.Log}}
 	p.Records = &records.Records{
 		DB: cfg.DB, Codec: cfg.Codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Clock: clock, Sched: cfg.Sched, Log: cfg.Log,
 	}

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -43,7 +42,7 @@ func TestWritesThatOutlastTheShutdownAreLoggedAndLeaveTimeForRedis(t *testing.T)
 	p, g := f.pod(), newGate(t)
 	f.harvest.InterceptAPICalls(g.intercept)
 	begin := func(request, rest string) {
-		conn := testrig.Must(net.Dial("tcp", strings.TrimPrefix(p.url, "http://")))
+		conn := p.dial()
 		t.Cleanup(func() { _ = conn.Close() })
 		testrig.Must(fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: localhost\r\n%s", request, rest))
 	}

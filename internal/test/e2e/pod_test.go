@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"sync"
@@ -54,6 +55,11 @@ func (f *fleet) settledPod() *pod {
 func (f *fleet) listening(process *testrig.Process) *pod {
 	f.t.Helper()
 	return &pod{Process: process, f: f, url: process.PortURL("proxy"), ops: process.PortURL("ops")}
+}
+
+// dial opens a connection to the proxy port, for a request that no client would send.
+func (p *pod) dial() net.Conn {
+	return testrig.Must(net.Dial("tcp", strings.TrimPrefix(p.url, "http://")))
 }
 
 func (p *pod) terminate() { p.Signal(syscall.SIGTERM) }

@@ -37,7 +37,7 @@ func (p *pod) through(dir, login string) func(method, url, body string, headers 
 
 // raw sends a request's head as written, and returns the status and the body.
 func (p *pod) raw(head string) string {
-	conn := testrig.Must(net.Dial("tcp", strings.TrimPrefix(p.url, "http://")))
+	conn := p.dial()
 	defer func() { _ = conn.Close() }()
 	fmt.Fprint(conn, head, "\r\nHost: localhost\r\n\r\n")
 	res := testrig.Must(http.ReadResponse(bufio.NewReader(conn), nil))

@@ -53,14 +53,19 @@ func (f *fleet) receiver() (next func() delivery, pending func() int) {
 	}, func() int { return len(deliveries) }
 }
 
+// plantRevoked is plant for a grant that is dead before any pod can see it.
+func (f *fleet) plantRevoked(user string) {
+	record := f.plainRecord(user, expired)
+	f.harvest.Revoke(record.RefreshToken)
+	f.write(user, record)
+}
+
 func TestWebhookIsToldOnceAndRetriedUnderTheSameID(t *testing.T) {
 	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SWEEP_INTERVAL=50ms")
 	next, pending := f.receiver()
 	pods := f.pods(3)
 	revoke := func() {
-		record := f.plainRecord("alice", expired)
-		f.harvest.Revoke(record.RefreshToken)
-		f.write("alice", record)
+		f.plantRevoked("alice")
 		// These end while the receiver still holds back its answer.
 		burst(pods, 30, func(p *pod) { p.me("alice").wantError(401, "reauthorization_required") })
 	}
@@ -91,9 +96,7 @@ func TestEventIsDeliveredOnceThoughTheIndexForgetsItsClaim(t *testing.T) {
 	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SWEEP_INTERVAL=50ms")
 	next, pending := f.receiver()
 	pods := f.pods(3)
-	record := f.plainRecord("alice", expired)
-	f.harvest.Revoke(record.RefreshToken)
-	f.write("alice", record)
+	f.plantRevoked("alice")
 	pods[0].me("alice").wantError(401, "reauthorization_required")
 	first := next()
 	for range 2 {
