@@ -52,7 +52,7 @@ func (s *Store) Restore(ctx context.Context, file io.ReadSeeker, options ImportO
 		return err
 	}
 	return pass(func(grants map[string]*grant.Record) error {
-		stored, err := s.parts.Records.Restore(ctx, grants, options.Overwrite, options.DryRun, skipped)
+		stored, err := s.parts.Editor.Restore(ctx, grants, options.Overwrite, options.DryRun, skipped)
 		for _, user := range stored {
 			s.parts.Held.Expire(user)
 		}

@@ -66,7 +66,7 @@ func (s *Store) Import(ctx context.Context, grants map[string]Grant, options Imp
 	for user, g := range grants {
 		tokens[user] = g.tokens
 	}
-	stored, err = s.parts.Records.Import(ctx, tokens, options.Overwrite, options.DryRun)
+	stored, err = s.parts.Editor.Import(ctx, tokens, options.Overwrite, options.DryRun)
 	for _, user := range stored {
 		s.parts.Held.Expire(user)
 	}

@@ -49,6 +49,7 @@ type Config struct {
 // Parts are one process's token store.
 type Parts struct {
 	Records   *records.Records
+	Editor    records.Editor
 	Held      *cache.Held
 	Cache     *cache.Cache
 	Refresher *refresh.Refresher
@@ -70,6 +71,7 @@ func New(cfg Config) (*Parts, error) {
 	p.Records = &records.Records{
 		DB: cfg.DB, Codec: cfg.Codec, Ahead: cfg.RefreshAhead, EventDue: sched.NewSignal(), Clock: clock, Sched: cfg.Sched, Log: cfg.Log,
 	}
+	p.Editor = records.Editor{Records: p.Records}
 	var err error
 	if p.Held, err = cache.NewHeld(cfg.CacheSize, p.Records, cfg.Metrics); err != nil {
 		return nil, err
@@ -97,7 +99,7 @@ func New(cfg Config) (*Parts, error) {
 
 // Put stores tokens as user's grant, and holds the result.
 func (p *Parts) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
-	return p.Held.Change(ctx, user, func() (*grant.Record, error) { return p.Records.Put(ctx, user, tokens) })
+	return p.Held.Change(ctx, user, func() (*grant.Record, error) { return p.Editor.Put(ctx, user, tokens) })
 }
 
 // Refresh refreshes user's grant for an operator. Unless it is one of many, they also wait to see whose it is.
@@ -112,7 +114,7 @@ func (p *Parts) Refresh(ctx context.Context, user string, oneOfMany bool) (*gran
 // Delete removes user's grant, holds the deletion, and reports whether there was a grant.
 func (p *Parts) Delete(ctx context.Context, user string) (existed bool, err error) {
 	_, err = p.Held.Change(ctx, user, func() (gone *grant.Record, err error) {
-		gone, existed, err = p.Records.Delete(ctx, user)
+		gone, existed, err = p.Editor.Delete(ctx, user)
 		return gone, err
 	})
 	if err == nil {

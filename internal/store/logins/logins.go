@@ -91,7 +91,7 @@ func (f *Finder) Find(ctx context.Context, user string, r *grant.Record) *grant.
 	login, err := f.Lookup(ctx, r.Access, r.Account)
 	learned, began := r, s.Uptime()
 	if err == nil {
-		learned, err = f.Records.LearnLogin(ctx, user, r.ID, login)
+		learned, err = records.Editor{Records: f.Records}.LearnLogin(ctx, user, r.ID, login)
 	}
 	if err != nil {
 		f.Records.Log.Debug("login not looked up", "user", user, "error", err)

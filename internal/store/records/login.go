@@ -8,9 +8,9 @@ import (
 
 // LearnLogin stores whose user's grant is, if it is still the authorization id.
 // It returns the record as it then stands.
-func (rs *Records) LearnLogin(ctx context.Context, user, id string, login grant.Login) (*grant.Record, error) {
+func (e Editor) LearnLogin(ctx context.Context, user, id string, login grant.Login) (*grant.Record, error) {
 	var replaced string
-	r, changed, err := rs.Update(ctx, user, func(cur *Stored) bool {
+	r, changed, err := e.Records.Update(ctx, user, func(cur *Stored) bool {
 		if cur.ID != id || cur.Login.Known() || !login.Known() {
 			return false
 		}
@@ -18,14 +18,14 @@ func (rs *Records) LearnLogin(ctx context.Context, user, id string, login grant.
 		return true
 	})
 	if changed {
-		rs.noteNewLogin(user, replaced, login)
+		e.noteNewLogin(user, replaced, login)
 	}
 	return r, err
 }
 
 // noteNewLogin logs that user now stands for another person, if replaced says so.
-func (rs *Records) noteNewLogin(user, replaced string, login grant.Login) {
+func (e Editor) noteNewLogin(user, replaced string, login grant.Login) {
 	if replaced != "" {
-		rs.Log.Warn("user reconnected as someone else", "user", user, "previous_email", replaced, "email", login.Email)
+		e.Records.Log.Warn("user reconnected as someone else", "user", user, "previous_email", replaced, "email", login.Email)
 	}
 }

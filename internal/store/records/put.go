@@ -9,19 +9,23 @@ import (
 	"harvest-proxy/internal/username"
 )
 
+// An Editor makes the changes that come from outside the refresh protocol: new tokens, deletions,
+// backups and logins. It decides what each does to a record, and Records stores that.
+type Editor struct{ Records *Records }
+
 // Put stores tokens as user's grant, in place of whatever was there. If they have
 // since been refreshed, the later ones are kept.
-func (rs *Records) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
-	g, err := rs.newGift(user, tokens, true)
+func (e Editor) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
+	g, err := e.newGift(user, tokens, true)
 	if err != nil {
 		return nil, err
 	}
 	// A compare-and-set here too: a plain SET that was re-sent could undo a refresh.
-	cur, _, err := rs.edit(ctx, user, g.apply)
+	cur, _, err := e.Records.edit(ctx, user, g.apply)
 	if err != nil {
 		return nil, err
 	}
-	rs.noteNewLogin(user, g.replaced, tokens.Login)
+	e.noteNewLogin(user, g.replaced, tokens.Login)
 	return cur.Found()
 }
 
@@ -37,14 +41,14 @@ type gift struct {
 	replaced string
 }
 
-func (rs *Records) newGift(user string, tokens grant.Tokens, overwrite bool) (*gift, error) {
+func (e Editor) newGift(user string, tokens grant.Tokens, overwrite bool) (*gift, error) {
 	if !username.Valid(user) {
 		return nil, username.ErrInvalid
 	}
 	if tokens.Empty() {
 		return nil, errors.New("tokenstore: the grant holds no token")
 	}
-	return &gift{tokens: tokens, id: rs.Sched.NewID(), overwrite: overwrite, clock: rs.Clock}, nil
+	return &gift{tokens: tokens, id: e.Records.Sched.NewID(), overwrite: overwrite, clock: e.Records.Clock}, nil
 }
 
 // apply edits cur, and reports whether it is to be written.
@@ -71,21 +75,21 @@ func (g *gift) apply(cur *Stored) bool {
 
 // Delete removes user's grant, and reports whether there was one. It returns the
 // state that it leaves, which no pod writes an earlier one over.
-func (rs *Records) Delete(ctx context.Context, user string) (_ *grant.Record, existed bool, err error) {
+func (e Editor) Delete(ctx context.Context, user string) (_ *grant.Record, existed bool, err error) {
 	if !username.Valid(user) {
 		return nil, false, username.ErrInvalid
 	}
-	cur, err := rs.Read(ctx, user)
+	cur, err := e.Records.Read(ctx, user)
 	if err != nil {
 		return nil, false, err
 	}
-	gone := &Stored{User: user, Record: cur.Deletion(rs.Now())}
-	if gone.Raw, err = rs.Codec.Encode(user, &gone.Record); err != nil {
+	gone := &Stored{User: user, Record: cur.Deletion(e.Records.Now())}
+	if gone.Raw, err = e.Records.Codec.Encode(user, &gone.Record); err != nil {
 		return nil, false, err
 	}
-	if existed, err = rs.DB.Delete(ctx, user, gone.Raw.History); err != nil {
+	if existed, err = e.Records.DB.Delete(ctx, user, gone.Raw.History); err != nil {
 		return nil, false, err
 	}
-	rs.File(ctx, gone)
+	e.Records.File(ctx, gone)
 	return new(gone.Record), existed, nil
 }
