@@ -17,7 +17,7 @@ linters:
     - wastedassign
   settings:
     errcheck:
-      # What these could report, nobody could act on.
+      # Nobody could act on an error from these functions.
       exclude-functions:
         - fmt.Fprint
         - fmt.Fprintf

@@ -10,27 +10,48 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/problem"
 )
 
-var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke off before its end. Send the request again.")
+const (
+	maxBody = 64 << 20
+	// maxBufferedBody is the largest body that is held in memory so that it can be sent again.
+	maxBufferedBody = 1 << 20
+	// maxSendBuffer is the most memory that net/http takes to send one body over HTTP/2.
+	maxSendBuffer = 512 << 10
+)
 
-// A requestBody is the caller's body: head is in memory, and rest is still to
-// be read from the caller, or nil.
+var (
+	errBodyTooLarge = problem.New(problem.TooLarge,
+		"The request's body is over 64 MiB. Send a smaller one.")
+	errBodyTooSlow = problem.New(problem.TooLarge,
+		"The request's body stalled for 15 seconds, or took over two minutes. Have it ready before sending the request.")
+	errBodyBroken = problem.New(problem.BadRequest,
+		"The request's body broke off before its end. Send the request again.")
+)
+
+// A requestBody is the client's body, which may be in memory, still to be read, or some of each.
 type requestBody struct {
-	// length is what the caller has stated, or -1.
+	// length is what the client has stated, or -1.
 	length int64
-	head   []byte
-	rest   *callerBody
+	// head is the part that is in memory.
+	head []byte
+	// rest is the part that is still to be read from the client, or nil.
+	rest *clientBody
 }
 
-func (b requestBody) replayable() bool { return b.rest == nil }
+// replayable reports whether all of the body is in memory, so that it can be sent more than once.
+func (b requestBody) replayable() bool {
+	return b.rest == nil
+}
 
-// unread reports whether the caller may still be sending.
-func (b requestBody) unread() bool { return b.length != 0 && (b.head == nil || b.rest != nil) }
+// unread reports whether the client may still be sending.
+func (b requestBody) unread() bool {
+	return b.length != 0 && (b.head == nil || b.rest != nil)
+}
 
-// sendBuffer is the memory that sending the body takes.
-func (b requestBody) sendBuffer() int64 {
+// sendBufferSize returns the memory that net/http takes to send the body.
+func (b requestBody) sendBufferSize() int64 {
 	switch {
 	case b.replayable():
 		return min(int64(len(b.head)), maxSendBuffer)
@@ -40,87 +61,101 @@ func (b requestBody) sendBuffer() int64 {
 	return min(b.length, maxSendBuffer)
 }
 
-// bodies reads callers' bodies, within a budget that all requests share.
-type bodies struct {
-	room              *semaphore.Weighted
-	silence, patience time.Duration
+// A bodyReader reads clients' bodies, within a budget that all requests share.
+type bodyReader struct {
+	budget     *semaphore.Weighted
+	maxSilence time.Duration
+	maxTime    time.Duration
 }
 
-func newBodies(l limits) bodies {
-	return bodies{semaphore.NewWeighted(l.keptBodies), l.bodySilence, l.bodyTime}
+func newBodyReader(l limits) bodyReader {
+	return bodyReader{budget: semaphore.NewWeighted(l.requestBuffers), maxSilence: l.bodySilence, maxTime: l.bodyTime}
 }
 
-// read keeps a small body for a replay while there is room, and leaves any other to stream.
-func (bs bodies) read(w http.ResponseWriter, source io.ReadCloser, b *requestBody) error {
+// read buffers a small body while the budget lasts, and leaves any other to stream.
+func (br bodyReader) read(w http.ResponseWriter, source io.ReadCloser, b *requestBody) error {
 	if b.length == 0 {
 		return nil
 	}
 	if b.length > maxBody {
 		return errBodyTooLarge
 	}
-	b.rest = &callerBody{body: http.MaxBytesReader(nil, source, maxBody), conn: http.NewResponseController(w), silence: bs.silence, patience: bs.patience}
-	if b.length > maxReplay {
+	b.rest = &clientBody{
+		body:       http.MaxBytesReader(nil, source, maxBody),
+		conn:       http.NewResponseController(w),
+		maxSilence: br.maxSilence,
+		timeLeft:   br.maxTime,
+	}
+	if b.length > maxBufferedBody {
 		return nil
 	}
-	// The byte beyond the length is where the body's end shows.
-	for size := max(b.length+1, 512); len(b.head) <= maxReplay; size = min(4*size, maxReplay+1) {
-		if !bs.room.TryAcquire(size - int64(cap(b.head))) {
-			// Refusing would let one account's queue shut out another's writes.
+
+	// One byte more than the length lets the first read see the end of the body.
+	size := max(b.length+1, 512)
+	for len(b.head) <= maxBufferedBody {
+		if !br.budget.TryAcquire(size - int64(cap(b.head))) {
+			// The rest streams. To refuse it would let one account's queue shut out another's writes.
 			return nil
 		}
-		head := append(make([]byte, 0, size), b.head...)
-		n, err := io.ReadFull(b.rest, head[len(head):size])
-		b.head = head[:len(head)+n]
+		grown := make([]byte, size)
+		filled := copy(grown, b.head)
+		n, err := io.ReadFull(b.rest, grown[filled:])
+		b.head = grown[:filled+n]
 		if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 			b.rest = nil
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
+		size = min(4*size, maxBufferedBody+1)
 	}
 	return nil
 }
 
-func (bs bodies) release(b requestBody) {
-	if kept := cap(b.head); kept > 0 {
-		bs.room.Release(int64(kept))
+// release gives b's memory back to the budget.
+func (br bodyReader) release(b requestBody) {
+	if size := cap(b.head); size > 0 {
+		br.budget.Release(int64(size))
 	}
 }
 
-// A callerBody holds the caller to the limits on a body. Any error of its but
-// io.EOF is a problem to report.
-type callerBody struct {
+// A clientBody reads a body from the client, within the limits on its size and time.
+// Any error but io.EOF is one that the client can be told.
+type clientBody struct {
 	body io.Reader
 	conn *http.ResponseController
-	// Only time spent in Read counts against these: the rest is not the caller's.
-	silence, patience time.Duration
-	ended             bool
-	// deadline is that of the Read under way, or of one that has missed it.
+	// Only time spent in Read counts against these, since the rest is not the client's doing.
+	maxSilence time.Duration
+	timeLeft   time.Duration
+	ended      bool
+	// deadline is that of the Read under way, or of one that has timed out. Otherwise it is nil.
 	deadline atomic.Pointer[time.Time]
 }
 
-// overdue tells a body that is too slow from a hang-up: net/http ends the request's context for both.
-func (b *callerBody) overdue() bool {
+// timedOut tells a body that is too slow from a hang-up. net/http ends the request's context for both.
+func (b *clientBody) timedOut() bool {
 	deadline := b.deadline.Load()
 	return deadline != nil && !time.Now().Before(*deadline)
 }
 
-func (b *callerBody) Read(p []byte) (int, error) {
+func (b *clientBody) Read(p []byte) (int, error) {
 	if b.ended {
 		// net/http now reads the connection to notice a hang-up, and a deadline would look like one.
 		return 0, io.EOF
 	}
 	began := time.Now()
-	deadline := began.Add(min(b.silence, b.patience))
+	deadline := began.Add(min(b.maxSilence, b.timeLeft))
 	b.deadline.Store(&deadline)
-	// A server that has no deadlines sets no limit.
+	// It fails only on a server that does not support deadlines, where there is then no limit.
 	_ = b.conn.SetReadDeadline(deadline)
 	n, err := b.body.Read(p)
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return n, errBodyTooSlow
 	}
 	b.deadline.Store(nil)
-	b.patience -= time.Since(began)
+	b.timeLeft -= time.Since(began)
+
 	_, tooLarge := errors.AsType[*http.MaxBytesError](err)
 	switch {
 	case err == nil:

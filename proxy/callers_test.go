@@ -9,12 +9,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"harvest-proxy/internal/caller"
+	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/metrics"
 )
 
 func TestCallerIsTheHeaderOrElseTheSettingOrElseTheHost(t *testing.T) {
-	for _, c := range []struct{ setting, header, want string }{{"set", "web", "web"}, {"set", "", "set"}, {"", "", caller.Host()}} {
+	for _, c := range []struct{ setting, header, want string }{{"set", "web", "web"}, {"set", "", "set"}, {"", "", naming.HostCaller()}} {
 		uses := make(chan Use, 1)
 		r := newRig(t, nil, func(cfg *Config) { cfg.Caller, cfg.CountUse = c.setting, func(use Use) { uses <- use } })
 		r.do("GET /u/a/v2/reports/x", callerHeader+": "+c.header)
@@ -37,7 +37,7 @@ func TestBadCallerNameIsRefused(t *testing.T) {
 func TestPodTellsOnlySoManyCallersApartAndForgetsQuietOnes(t *testing.T) {
 	m := metrics.New("")
 	synctest.Test(t, func(t *testing.T) {
-		roster := newRoster("own", m)
+		roster := newCallerRegistry("own", m)
 		wantKnownAs := func(name, want string) {
 			t.Helper()
 			if got, _ := roster.identify([]string{name}); got.name != want {
@@ -47,7 +47,7 @@ func TestPodTellsOnlySoManyCallersApartAndForgetsQuietOnes(t *testing.T) {
 		for i := range 1000 {
 			_, _ = roster.identify([]string{fmt.Sprint(i)})
 		}
-		wantKnownAs("new", caller.Other)
+		wantKnownAs("new", naming.OtherCaller)
 		time.Sleep(callerIdle)
 		wantKnownAs("0", "0")
 		time.Sleep(time.Second)
@@ -57,7 +57,7 @@ func TestPodTellsOnlySoManyCallersApartAndForgetsQuietOnes(t *testing.T) {
 	})
 	page := httptest.NewRecorder()
 	m.Handler().ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/", nil))
-	if n := strings.Count(page.Body.String(), "{caller="); n != 3*caller.Most {
+	if n := strings.Count(page.Body.String(), "{caller="); n != 3*naming.MaxCallers {
 		t.Errorf("there are %d series", n)
 	}
 }

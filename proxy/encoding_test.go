@@ -59,23 +59,23 @@ func TestCallerNeverGetsAnEncodingThatItDidNotAccept(t *testing.T) {
 	}
 }
 
-func TestAnswerThatUnpacksToAnAbsurdSizeIsCutOff(t *testing.T) {
+func TestResponseThatUnpacksToAnAbsurdSizeIsCutOff(t *testing.T) {
 	const member = 4 << 20
 	packed := gzipped(strings.Repeat(" ", member))
 	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Encoding", "gzip")
-		fmt.Fprint(w, strings.Repeat(packed, maxUnpacked/member+1))
+		fmt.Fprint(w, strings.Repeat(packed, maxDecompressed/member+1))
 	})
 	req := testrig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, r.proxy.URL+"/u/a/v2/x", nil))
 	req.Header.Set("Accept-Encoding", "identity")
 	res := testrig.Must(r.proxy.Client().Do(req))
 	defer res.Body.Close()
-	if n, err := io.Copy(io.Discard, res.Body); err == nil || n > maxUnpacked || n < maxUnpacked-member {
+	if n, err := io.Copy(io.Discard, res.Body); err == nil || n > maxDecompressed || n < maxDecompressed-member {
 		t.Errorf("%d bytes came, and then %v", n, err)
 	}
 }
 
-func TestPackedAnswerIsPassedOnAsItComes(t *testing.T) {
+func TestPackedResponseIsPassedOnAsItComes(t *testing.T) {
 	arrived := make(chan struct{})
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
 		w.Header().Set("Content-Encoding", "gzip")
@@ -96,14 +96,14 @@ func TestPackedAnswerIsPassedOnAsItComes(t *testing.T) {
 }
 
 func TestOnlySoManyRequestsGetAWideWindowAndEachGivesItBack(t *testing.T) {
-	all := newLanes(nil)
-	var taken []*lane
+	all := newTiers(nil)
+	var taken []*tier
 	var total int
 	for range defaultLimits.requests {
-		l := all.enter()
+		l := all.acquire()
 		taken, total = append(taken, l), total+l.transport.(*http.Transport).HTTP2.MaxReceiveBufferPerStream
 	}
-	if taken[0].leave(); total != 92<<20 || all.enter() != all[0] {
+	if taken[0].release(); total != 92<<20 || all.acquire() != all[0] {
 		t.Errorf("the windows add up to %d, or a free wide one is not used", total)
 	}
 
@@ -119,8 +119,8 @@ func TestOnlySoManyRequestsGetAWideWindowAndEachGivesItBack(t *testing.T) {
 	for _, status := range []string{"200", "401", "429", "broken"} {
 		r.do("GET /u/a/v2/x?" + status)
 	}
-	wide := r.merge().next.(*replay).next.(*pace).next.(depart).next.(*noteThrottling).next.(*addToken).sender.lanes[0]
-	testrig.Eventually(t, "the lane is empty", func() bool { return wide.taken.Load() == 0 })
+	wide := r.mergeStage().next.(*retryStage).next.(*rateLimitStage).next.(*markSentStage).next.(*throttlingStage).next.(*tokenStage).sender.tiers[0]
+	testrig.Eventually(t, "the tier is empty", func() bool { return wide.inUse.Load() == 0 })
 }
 
 func TestServerTimingTellsTheQueueFromHarvest(t *testing.T) {

@@ -27,18 +27,21 @@ func TestBodyOverTheLimitIsTooLarge(t *testing.T) {
 	for size, want := range map[int]int{maxBody: 200, maxBody + 1: 413} {
 		conn := r.open("POST /u/a/v2/x", "Transfer-Encoding: chunked")
 		fmt.Fprintf(conn, "%x\r\n%s\r\n0\r\n\r\n", size, make([]byte, size))
-		if got := readReply(conn, "POST"); got.status != want {
+		if got := readResult(conn, "POST"); got.status != want {
 			t.Errorf("%d bytes: got %d %s", size, got.status, got.body)
 		}
 	}
 }
 
 func TestSlowBodyIsCutOff(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test waits for real time to pass")
+	}
 	stalled, trickled := defaultLimits, defaultLimits
 	stalled.bodySilence, trickled.bodyTime = 50*time.Millisecond, 50*time.Millisecond
 	for _, limits := range []limits{stalled, trickled} {
 		r := newLimitedRig(t, limits, swallow)
-		for _, length := range []int{maxReplay, maxReplay + 1} {
+		for _, length := range []int{maxBufferedBody, maxBufferedBody + 1} {
 			conn := r.open("POST /u/a/v2/x", fmt.Sprint("Content-Length: ", length))
 			go func() {
 				for tick := time.Tick(5 * time.Millisecond); limits == trickled; <-tick {
@@ -47,21 +50,24 @@ func TestSlowBodyIsCutOff(t *testing.T) {
 					}
 				}
 			}()
-			if got := readReply(conn, "POST"); !got.isError(413, "too_large") {
+			if got := readResult(conn, "POST"); !got.isError(413, "too_large") {
 				t.Errorf("%+v, %d bytes: got %d %s", limits, length, got.status, got.body)
 			}
 		}
 	}
 }
 
-func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
+func TestBodyLimitsDoNotCutOffASlowResponse(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test waits for real time to pass")
+	}
 	brief := defaultLimits
 	brief.bodySilence = 200 * time.Millisecond
 	r := newLimitedRig(t, brief, func(w http.ResponseWriter, req *http.Request) {
 		swallow(w, req)
 		time.Sleep(2 * brief.bodySilence)
 	})
-	for _, size := range []int{1, maxReplay + 1} {
+	for _, size := range []int{1, maxBufferedBody + 1} {
 		if got := r.post("/u/a/v2/x", strings.NewReader(strings.Repeat("b", size))); got.status != 200 {
 			t.Errorf("%d bytes: got %d %s", size, got.status, got.body)
 		}
@@ -70,7 +76,7 @@ func TestBodyLimitsDoNotCutOffASlowAnswer(t *testing.T) {
 
 func TestFullProxyRefusesRequestsAndStreamsBodiesUntilThereIsRoom(t *testing.T) {
 	few, small, narrow := defaultLimits, defaultLimits, defaultLimits
-	few.requests, small.keptBodies, narrow.sendBuffers = 1, 1500, 1500
+	few.requests, small.requestBuffers, narrow.sendBuffers = 1, 1500, 1500
 	body := strings.Repeat("b", 1000)
 	// A body that is not kept is not replayed, so its 401 shows.
 	for limits, want := range map[limits]int{few: 503, small: 401, narrow: 503} {
@@ -96,20 +102,23 @@ func TestFullProxyRefusesRequestsAndStreamsBodiesUntilThereIsRoom(t *testing.T) 
 }
 
 func TestBurstOpensOnlyAFewConnectionsAtATime(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test waits for real time to pass")
+	}
 	// It never finishes a handshake.
 	silent := testrig.Must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
 	defer func() { _ = silent.Close() }()
 	_ = silent.SetDeadline(time.Now().Add(time.Minute))
 	r := newRig(t, nil, func(cfg *Config) { cfg.Upstream = &url.URL{Scheme: "https", Host: silent.Addr().String()} })
 	began := time.Now()
-	for range doorWidth + 1 {
+	for range maxDialing + 1 {
 		r.open("GET /u/a/v2/x")
 	}
-	for range doorWidth + 1 {
+	for range maxDialing + 1 {
 		conn := testrig.Must(silent.Accept())
 		defer func() { _ = conn.Close() }()
 	}
-	if took := time.Since(began); took < doorWait {
+	if took := time.Since(began); took < maxDialWait {
 		t.Errorf("the last connection was opened after only %v", took)
 	}
 }

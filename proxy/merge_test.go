@@ -7,14 +7,16 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/caller"
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/naming"
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/test/testrig"
+	"harvest-proxy/metrics"
 )
 
 var errNoSlot = problem.New(problem.RateLimited, "No slot.")
@@ -56,27 +58,27 @@ func (p turnstile) next(t *testing.T) turn {
 	}
 }
 
-// awaitRiders waits until so many requests have boarded the calls that can still be joined.
-func (r *rig) awaitRiders(want int) {
+// awaitMembers waits until so many requests are in the calls that the table holds.
+func (r *rig) awaitMembers(want int) {
 	r.t.Helper()
-	flights := r.merge().flights
-	testrig.Eventually(r.t, fmt.Sprint(want, " requests have boarded"), func() bool {
-		flights.mu.Lock()
-		defer flights.mu.Unlock()
-		riders := 0
-		for _, f := range flights.open {
-			riders += f.riders
+	table := r.mergeStage().calls
+	testrig.Eventually(r.t, fmt.Sprint(want, " requests have joined"), func() bool {
+		table.mu.Lock()
+		defer table.mu.Unlock()
+		members := 0
+		for _, c := range table.calls {
+			members += c.members
 		}
-		return riders == want
+		return members == want
 	})
 }
 
-// board sends identical requests, one after the other, to a proxy that holds them.
-func (r *rig) board(n int, headers ...string) (conns []net.Conn) {
+// join sends identical requests, one after the other, to a proxy that holds them.
+func (r *rig) join(n int, headers ...string) (conns []net.Conn) {
 	r.t.Helper()
 	for i := range n {
 		conns = append(conns, r.open("GET /u/a/v2/x", headers...))
-		r.awaitRiders(i + 1)
+		r.awaitMembers(i + 1)
 	}
 	return conns
 }
@@ -88,9 +90,9 @@ func (r *rig) wantCalls(want int64) {
 	}
 }
 
-func (r *rig) awaitNothingKept(budget int64) {
+func (r *rig) awaitNothingBuffered(budget int64) {
 	r.t.Helper()
-	room := r.merge().keeper.room
+	room := r.mergeStage().buffers.budget
 	testrig.Eventually(r.t, "all the memory for answers is free", func() bool { return room.TryAcquire(budget) })
 	room.Release(budget)
 }
@@ -110,11 +112,11 @@ func TestWaitingReadsShareOneCallAndEachGetsItsOwnLinks(t *testing.T) {
 		"http://127.0.0.1:1/v2/x?page=2":        r.open("GET /v2/x", "Host: 127.0.0.1:1", "X-Harvest-User: a", "Accept-Encoding: gzip", "Traceparent: 2"),
 		"http://[::1]/u/%61/v2/x?page=2":        r.open("GET /u/%61/v2/x", "Host: [::1]", "Cache-Control: no-cache"),
 	}
-	r.awaitRiders(3)
+	r.awaitMembers(3)
 	pacer.next(t).outcome <- nil
 	collapsed := 0
 	for link, conn := range conns {
-		got := readReply(conn, "GET")
+		got := readResult(conn, "GET")
 		if want := fmt.Sprintf(`{"echo":%q,"links":{"next":%q}}`, strings.Repeat("x", len(testToken)-2)+"==", link); got.body != want {
 			t.Errorf("got  %s\nwant %s", got.body, want)
 		}
@@ -125,10 +127,10 @@ func TestWaitingReadsShareOneCallAndEachGetsItsOwnLinks(t *testing.T) {
 	if r.wantCalls(1); collapsed != 2 || len(pacer.asked) > 0 {
 		t.Errorf("%d answers say that they were merged, and %d more slots were asked for", collapsed, len(pacer.asked))
 	}
-	r.awaitNothingKept(defaultLimits.keptAnswers)
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
 }
 
-func TestRequestsThatCouldGetDifferentAnswersAreNotMerged(t *testing.T) {
+func TestRequestsThatCouldGetDifferentResponsesAreNotMerged(t *testing.T) {
 	pacer := newTurnstile()
 	r := newRig(t, nil, pacer.use)
 	distinct := [][]string{
@@ -158,105 +160,183 @@ func TestReadThatComesAfterTheCallWasSentMakesItsOwn(t *testing.T) {
 func TestCallGoesOnForAsLongAsAnyoneWantsIt(t *testing.T) {
 	pacer := newTurnstile()
 	r := newRig(t, says("page"), pacer.use)
-	conns := r.board(2)
+	conns := r.join(2)
 	_ = conns[0].Close()
-	r.awaitRiders(1)
+	r.awaitMembers(1)
 	pacer.next(t).outcome <- nil
-	if got := readReply(conns[1], "GET"); got.body != "page" {
+	if got := readResult(conns[1], "GET"); got.body != "page" {
 		t.Errorf("got %d %s", got.status, got.body)
 	}
 
-	for _, conn := range r.board(2) {
+	for _, conn := range r.join(2) {
 		_ = conn.Close()
 	}
 	<-pacer.next(t).ctx.Done()
 	r.wantCalls(1)
-	r.awaitNothingKept(defaultLimits.keptAnswers)
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
 }
 
 func TestCallerThatDoesNotReadHoldsUpNoOther(t *testing.T) {
 	pacer, page := newTurnstile(), strings.Repeat("p", 7<<20)
 	r := newRig(t, says(page), pacer.use)
-	conns := r.board(3)
+	conns := r.join(3)
 	pacer.next(t).outcome <- nil
-	if got := readReply(conns[2], "GET"); got.body != page {
+	if got := readResult(conns[2], "GET"); got.body != page {
 		t.Errorf("got %d with %d bytes", got.status, len(got.body))
 	}
 	r.wantCalls(1)
 }
 
-func TestAnswerThatIsTooLargeToShareIsFetchedForEach(t *testing.T) {
-	for _, tight := range []func(*limits){func(l *limits) { l.keptAnswer = 20 << 10 }, func(l *limits) { l.keptAnswers = 20 << 10 }} {
+func TestResponseThatIsTooLargeToShareIsFetchedForEach(t *testing.T) {
+	for _, tight := range []func(*limits){func(l *limits) { l.largestResponse = 20 << 10 }, func(l *limits) { l.responseBuffers = 20 << 10 }} {
 		pacer, page, limits := newTurnstile(), strings.Repeat("0123456789", 5000), defaultLimits
 		tight(&limits)
 		r := newLimitedRig(t, limits, says(page), pacer.use)
-		conns := r.board(3)
+		conns := r.join(3)
 		for range conns {
 			pacer.next(t).outcome <- nil
 		}
 		for _, conn := range conns {
-			if got := readReply(conn, "GET"); got.body != page {
+			if got := readResult(conn, "GET"); got.body != page {
 				t.Errorf("got %d with %d bytes", got.status, len(got.body))
 			}
 		}
-		r.awaitNothingKept(limits.keptAnswers)
+		r.awaitNothingBuffered(limits.responseBuffers)
 	}
 }
 
-func TestAnswerThatBreaksOffFailsForAll(t *testing.T) {
+func TestResponseThatBreaksOffFailsForAll(t *testing.T) {
 	pacer := newTurnstile()
 	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Length", "100")
 		fmt.Fprint(w, "half")
 	}, pacer.use)
-	conns := r.board(2)
+	conns := r.join(2)
 	pacer.next(t).outcome <- nil
 	for _, conn := range conns {
-		if got := readReply(conn, "GET"); !got.isError(502, "upstream_unreachable") {
+		if got := readResult(conn, "GET"); !got.isError(502, "upstream_unreachable") {
 			t.Errorf("got %d %s", got.status, got.body)
 		}
 	}
-	r.awaitNothingKept(defaultLimits.keptAnswers)
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
 }
 
-func TestMergedReadGoesAtTheFirstTurnOfAnyOfItsCallers(t *testing.T) {
-	for _, refused := range []bool{false, true} {
-		pacer := newTurnstile()
-		r := newRig(t, says("page"), pacer.use)
-		conns := r.board(2, "X-Harvest-Caller: job")
-		job := pacer.next(t)
-		conns = append(conns, r.open("GET /u/a/v2/x", "X-Harvest-Caller: web"))
-		web := pacer.next(t)
-		if caller.Of(job.ctx) != "job" || caller.Of(web.ctx) != "web" {
-			t.Errorf("the slots are for %s and %s", caller.Of(job.ctx), caller.Of(web.ctx))
-		}
-		if refused {
-			web.outcome <- errNoSlot
-			job.outcome <- nil
-		} else {
-			web.outcome <- nil
-		}
-		for _, conn := range conns {
-			if got := readReply(conn, "GET"); got.body != "page" {
-				t.Errorf("got %d %s", got.status, got.body)
-			}
-		}
-		if r.wantCalls(1); r.last.Load().Header.Get(callerHeader) != "" {
-			t.Error("Harvest was told the caller")
+func TestEachCallerQueuesForItsOwnCall(t *testing.T) {
+	pacer := newTurnstile()
+	r := newRig(t, counting(), pacer.use)
+	jobConns := r.join(2, "X-Harvest-Caller: job")
+	job := pacer.next(t)
+	webConn := r.open("GET /u/a/v2/x", "X-Harvest-Caller: web")
+	web := pacer.next(t)
+	if naming.CallerOf(job.ctx) != "job" || naming.CallerOf(web.ctx) != "web" {
+		t.Errorf("the slots are for %s and %s", naming.CallerOf(job.ctx), naming.CallerOf(web.ctx))
+	}
+	web.outcome <- nil
+	if got := readResult(webConn, "GET"); got.body != "1" {
+		t.Errorf("web got %d %s", got.status, got.body)
+	}
+	job.outcome <- nil
+	for _, conn := range jobConns {
+		if got := readResult(conn, "GET"); got.body != "2" {
+			t.Errorf("job got %d %s", got.status, got.body)
 		}
 	}
+	r.wantCalls(2)
+	if r.last.Load().Header.Get(callerHeader) != "" {
+		t.Error("Harvest was told the caller")
+	}
+}
+
+// A slowToReturn is a turnstile that, after a hang-up, returns only once the test lets it.
+type slowToReturn struct {
+	turnstile
+	proceed chan struct{}
+}
+
+func (p slowToReturn) Wait(ctx context.Context, payer string, report bool, before time.Duration) (time.Duration, error) {
+	waited, err := p.turnstile.Wait(ctx, payer, report, before)
+	if ctx.Err() != nil {
+		<-p.proceed
+	}
+	return waited, err
+}
+
+func TestSlowHangUpDisturbsNoOtherRequest(t *testing.T) {
+	for _, otherCaller := range []string{"web", "job"} {
+		pacer := slowToReturn{newTurnstile(), make(chan struct{})}
+		m := metrics.New("")
+		r := newRig(t, says("page"), func(cfg *Config) { cfg.Pacer, cfg.Metrics = pacer, m })
+		leaving := r.open("GET /u/a/v2/x", "X-Harvest-Caller: web")
+		abandoned := pacer.next(t)
+		_ = leaving.Close()
+		<-abandoned.ctx.Done()
+
+		staying := r.open("GET /u/a/v2/x", "X-Harvest-Caller: "+otherCaller)
+		pacer.next(t).outcome <- nil
+		if got := readResult(staying, "GET"); got.body != "page" {
+			t.Errorf("got %d %s", got.status, got.body)
+		}
+		close(pacer.proceed)
+		testrig.Eventually(t, "the hang-up is counted as one", func() bool {
+			page := httptest.NewRecorder()
+			m.Handler().ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/", nil))
+			return strings.Contains(page.Body.String(), `"499"} 1`)
+		})
+		r.wantCalls(1)
+		r.awaitNothingBuffered(defaultLimits.responseBuffers)
+	}
+}
+
+func TestWaitersStayMergedWhenTheirLeaderIsRefused(t *testing.T) {
+	pacer := newTurnstile()
+	r := newRig(t, says("page"), pacer.use)
+	conns := r.join(6)
+	pacer.next(t).outcome <- errNoSlot
+	pacer.next(t).outcome <- errNoSlot
+	pacer.next(t).outcome <- nil
+	statuses := map[int]int{}
+	for _, conn := range conns {
+		statuses[readResult(conn, "GET").status]++
+	}
+	if statuses[429] != 2 || statuses[200] != 4 || len(pacer.asked) > 0 {
+		t.Errorf("got %v, and %d more slots were asked for", statuses, len(pacer.asked))
+	}
+	r.wantCalls(1)
+}
+
+// A panicking is a turnstile that panics where it would refuse.
+type panicking struct{ turnstile }
+
+func (p panicking) Wait(ctx context.Context, payer string, report bool, before time.Duration) (time.Duration, error) {
+	waited, err := p.turnstile.Wait(ctx, payer, report, before)
+	if err != nil {
+		panic(http.ErrAbortHandler)
+	}
+	return waited, nil
+}
+
+func TestWaiterTakesOverFromALeaderThatPanics(t *testing.T) {
+	pacer := panicking{newTurnstile()}
+	r := newRig(t, says("page"), func(cfg *Config) { cfg.Pacer = pacer })
+	conns := r.join(2)
+	pacer.next(t).outcome <- errNoSlot
+	pacer.next(t).outcome <- nil
+	if got := readResult(conns[1], "GET"); got.body != "page" {
+		t.Errorf("got %d %s", got.status, got.body)
+	}
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
 }
 
 func TestReadThatCameLaterOutlastsTheRefusalOfTheFirst(t *testing.T) {
 	pacer := newTurnstile()
 	r := newRig(t, says("page"), pacer.use)
-	conns := r.board(2)
+	conns := r.join(2)
 	pacer.next(t).outcome <- errNoSlot
-	if got := readReply(conns[0], "GET"); !got.isError(429, "rate_limited") {
+	if got := readResult(conns[0], "GET"); !got.isError(429, "rate_limited") {
 		t.Errorf("the first got %d %s", got.status, got.body)
 	}
 	pacer.next(t).outcome <- nil
-	if got := readReply(conns[1], "GET"); got.body != "page" {
+	if got := readResult(conns[1], "GET"); got.body != "page" {
 		t.Errorf("the second got %d %s", got.status, got.body)
 	}
 }
@@ -272,7 +352,7 @@ func (fickle) Wait(ctx context.Context, _ string, _ bool, _ time.Duration) (time
 	return wait, ctx.Err()
 }
 
-func TestCrowdThatComesAndGoesGetsItsOwnAnswersAndLeavesNothingBehind(t *testing.T) {
+func TestCrowdThatComesAndGoesGetsItsOwnResponsesAndLeavesNothingBehind(t *testing.T) {
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) { fmt.Fprint(w, req.URL.Path) }, func(cfg *Config) {
 		cfg.Pacer, cfg.Reuse = fickle{}, map[string]time.Duration{"/v2/0": 3 * time.Millisecond}
 	})
@@ -286,7 +366,7 @@ func TestCrowdThatComesAndGoesGetsItsOwnAnswersAndLeavesNothingBehind(t *testing
 				if dice.IntN(3) == 0 {
 					_ = conn.SetDeadline(time.Now().Add(time.Duration(dice.IntN(3000)) * time.Microsecond))
 					_, _ = io.Copy(io.Discard, conn)
-				} else if got := readReply(conn, "GET"); got.body != path && !got.isError(429, "rate_limited") {
+				} else if got := readResult(conn, "GET"); got.body != path && !got.isError(429, "rate_limited") {
 					t.Errorf("%s gave %d %s", path, got.status, got.body)
 				}
 				_ = conn.Close()
@@ -294,8 +374,8 @@ func TestCrowdThatComesAndGoesGetsItsOwnAnswersAndLeavesNothingBehind(t *testing
 		})
 	}
 	crowd.Wait()
-	r.awaitNothingKept(defaultLimits.keptAnswers)
-	r.awaitRiders(0)
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
+	r.awaitMembers(0)
 }
 
 func TestReadThatCameLaterOutlastsAReplayThatTheFirstHasNoTimeFor(t *testing.T) {
@@ -303,16 +383,15 @@ func TestReadThatCameLaterOutlastsAReplayThatTheFirstHasNoTimeFor(t *testing.T) 
 	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(http.StatusUnauthorized)
 	}, pacer.use)
-	conns := r.board(2)
+	conns := r.join(2)
 	pacer.next(t).outcome <- nil
 	pacer.next(t).outcome <- errNoSlot
-	if got := readReply(conns[0], "GET"); !got.isError(429, "rate_limited") {
+	if got := readResult(conns[0], "GET"); !got.isError(429, "rate_limited") {
 		t.Errorf("the first got %d %s", got.status, got.body)
 	}
 	pacer.next(t).outcome <- nil
-	r.awaitRiders(0)
 	pacer.next(t).outcome <- nil
-	if got := readReply(conns[1], "GET"); got.status != 401 {
+	if got := readResult(conns[1], "GET"); got.status != 401 {
 		t.Errorf("the second got %d %s, and not Harvest's own answer", got.status, got.body)
 	}
 }

@@ -1,54 +1,215 @@
 package proxy
 
 import (
+	"net/http"
+	"net/netip"
+	"net/url"
 	"slices"
+	"strconv"
+	"strings"
 
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/traffic/links"
 )
 
 var (
-	errUserNotAllowed = problem.New(problem.Forbidden, "This proxy may not act for that user. Add the name to PROXY_ALLOWED_USERS.")
+	errForeignHost = problem.New(problem.Forbidden,
+		"The request's Host is not localhost or an IP address. Use one of those, or add the name to PROXY_ALLOWED_HOSTS.")
+	errWebPage = problem.New(problem.Forbidden,
+		"The request has an Origin or Sec-Fetch-Site header that shows it came from a web page. "+
+			"Call the proxy from a program, without them.")
+	errMethod = problem.New(problem.Forbidden,
+		"The proxy opens no tunnel here, and passes on no TRACE. "+
+			"Use its address as the base URL, or set PROXY_CA_DIR to use it as HTTPS_PROXY.")
+	errUserNotAllowed = problem.New(problem.Forbidden,
+		"This proxy may not act for that user. Add the name to PROXY_ALLOWED_USERS.")
 	errPathNotAllowed = problem.New(problem.Forbidden,
 		"This proxy may not call that path. Write it plainly, with no . or .. segment, and add it to PROXY_ALLOWED_PATHS.")
-	errReadOnly  = problem.New(problem.Forbidden, "The request could change something at Harvest, and PROXY_READ_ONLY is set. Send it through a proxy that may write.")
+	errReadOnly = problem.New(problem.Forbidden,
+		"The request could change something at Harvest, and PROXY_READ_ONLY is set. Send it through a proxy that may write.")
 	errOAuthPath = problem.New(problem.Forbidden,
-		"Harvest's OAuth paths are not proxied. The proxy refreshes tokens itself, so turn the client's own refreshing off, or have it refresh the token user:NAME, in a form or JSON.")
-	errIdentityPath = problem.New(problem.Forbidden, "Of Harvest's identity host, only GET /api/v2/accounts is proxied, and only with HARVEST_API_VERSION=v2.")
+		"Harvest's OAuth paths are not proxied. The proxy refreshes tokens itself, "+
+			"so turn the client's own refreshing off, or have it refresh the token user:NAME, in a form or JSON.")
+	errIdentityPath = problem.New(problem.Forbidden,
+		"Of Harvest's identity host, only GET /api/v2/accounts is proxied, and only with HARVEST_API_VERSION=v2.")
 )
+
+// A browserGuard refuses what no service sends, but a browser on the same machine can be made to send.
+type browserGuard struct{ allowedHosts []string }
+
+func (g browserGuard) check(in *http.Request, tunneled bool) error {
+	if anyMethod(in, isForbiddenMethod) {
+		return errMethod
+	}
+	// A page whose own name has been rebound to loopback sends that name as the Host.
+	if !tunneled && !g.allowsHost(in.Host) {
+		return errForeignHost
+	}
+	// Sec-Fetch-Mode is no sign of a browser, since Node's fetch sends it too.
+	crossSite := func(site string) bool { return site != "none" && site != "same-origin" }
+	if len(in.Header["Origin"]) > 0 || slices.ContainsFunc(in.Header["Sec-Fetch-Site"], crossSite) {
+		return errWebPage
+	}
+	return nil
+}
+
+func (g browserGuard) allowsHost(address string) bool {
+	host := (&url.URL{Host: address}).Hostname()
+	if _, err := netip.ParseAddr(host); err == nil {
+		return true
+	}
+	isHost := func(name string) bool {
+		return strings.EqualFold(strings.TrimSuffix(name, "."), strings.TrimSuffix(host, "."))
+	}
+	return isHost("localhost") || slices.ContainsFunc(g.allowedHosts, isHost)
+}
+
+func isForbiddenMethod(method string) bool {
+	// TRACE asks for the request back, token and all.
+	return method == http.MethodConnect || method == http.MethodTrace || method == "TRACK"
+}
+
+var methodOverrideHeaders = []string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override"}
+
+// anyMethod reports whether test holds for any method that a web framework might take the
+// request for: its own, or one in an override. test gets each method in upper case.
+func anyMethod(in *http.Request, test func(method string) bool) bool {
+	check := func(method string) bool { return test(strings.ToUpper(strings.TrimSpace(method))) }
+	for _, name := range methodOverrideHeaders {
+		if slices.ContainsFunc(in.Header[name], check) {
+			return true
+		}
+	}
+	isSeparator := func(r rune) bool { return r == '&' || r == ';' }
+	for pair := range strings.FieldsFuncSeq(in.URL.RawQuery, isSeparator) {
+		name, value, _ := strings.Cut(pair, "=")
+		isOverride := strings.EqualFold(strings.Trim(links.Unescape(name), "[]+ "), "_method")
+		if isOverride && check(links.Unescape(value)) {
+			return true
+		}
+	}
+	return check(in.Method)
+}
 
 // A policy is what the operator allows. Harvest may normalize a path, so a
 // request is allowed only if every likely reading of it is.
 type policy struct {
-	dialect *harvest.Dialect
-	// users and paths allow all if empty. The paths are held as segments.
+	api *harvest.APIVersion
+	// users and paths allow all if they are empty.
 	users    []string
-	paths    [][]string
+	paths    []pathSegments
 	readOnly bool
 }
 
-func newPolicy(cfg Config, dialect *harvest.Dialect) policy {
-	p := policy{dialect: dialect, users: cfg.AllowedUsers, readOnly: cfg.ReadOnly}
+func newPolicy(cfg Config, api *harvest.APIVersion) policy {
+	p := policy{api: api, users: cfg.AllowedUsers, readOnly: cfg.ReadOnly}
 	for _, path := range cfg.AllowedPaths {
-		p.paths = append(p.paths, segments(dialect, path))
+		p.paths = append(p.paths, segmentsOf(api, path))
 	}
 	return p
 }
 
-func (p *policy) check(r *request) error {
+func (p *policy) check(req *request) error {
 	switch {
-	case len(p.users) > 0 && !slices.Contains(p.users, r.user):
+	case len(p.users) > 0 && !slices.Contains(p.users, req.user):
 		return errUserNotAllowed
-	case r.refreshes:
-		// Nothing of it reaches Harvest.
-	case r.words.hasAll("oauth2"):
+	case req.refreshesPlaceholder:
+		// No part of this request reaches Harvest, so the other rules do not apply.
+		return nil
+	case req.pathWords.hasAll("oauth2"):
 		return errOAuthPath
-	case r.direct != nil && r.direct.Identity && !r.identity:
+	case req.tunneled != nil && req.tunneled.Identity && !req.identity:
 		return errIdentityPath
-	case len(p.paths) > 0 && firstAbove(p.dialect, p.paths, r) < 0:
+	case len(p.paths) > 0 && matchPath(p.api, p.paths, req) < 0:
 		return errPathNotAllowed
-	case p.readOnly && r.writes:
+	case p.readOnly && req.writes:
 		return errReadOnly
 	}
 	return nil
+}
+
+// pathSegments is the strictest reading of a path. It is for rules that allow a path, where a doubtful match must fail.
+type pathSegments []string
+
+// segmentsOf takes only these as alike: the two spellings of the API's root, and a character and its escape.
+func segmentsOf(api *harvest.APIVersion, path string) pathSegments {
+	if root, below := api.CutPrefix(path); root != "" {
+		path = api.PathPrefixes[0] + below
+	}
+	segments := strings.Split(strings.TrimSuffix(path, "/"), "/")
+	for i, segment := range segments {
+		segments[i] = links.Unescape(segment)
+	}
+	return segments
+}
+
+// matchPath returns the index of the first of paths that req is at or below, or -1 if there is none.
+func matchPath(api *harvest.APIVersion, paths []pathSegments, req *request) int {
+	// Servers differ on what ".." climbs out of, once slashes are doubled or escaped.
+	if req.pathWords.hasDotSegment() {
+		return -1
+	}
+	asked := segmentsOf(api, req.path)
+	return slices.IndexFunc(paths, func(path pathSegments) bool {
+		return len(path) <= len(asked) && slices.Equal(path, asked[:len(path)])
+	})
+}
+
+// pathWords is the loosest reading of a path: each piece that any server might take for a
+// segment, in lower case. It is for rules that restrict a path, where a doubtful match must count.
+type pathWords []string
+
+func wordsOf(path string) pathWords {
+	return strings.FieldsFunc(strings.ToLower(unescapeFully(path)), func(r rune) bool {
+		return r <= ' ' || r == '/' || r == '\\' || r == ';' || r == '?' || r == '#'
+	})
+}
+
+// hasAll reports whether each name is among the words, with or without a suffix
+// such as ".json". With no names it is false.
+func (w pathWords) hasAll(names ...string) bool {
+	for _, name := range names {
+		if !slices.ContainsFunc(w, func(word string) bool { return withoutSuffix(word) == name }) {
+			return false
+		}
+	}
+	return len(names) > 0
+}
+
+// isAction reports whether a GET of the path may change something.
+func (w pathWords) isAction() bool {
+	if w.hasAll(harvest.TimerAction...) {
+		return true
+	}
+	return slices.ContainsFunc(w, func(word string) bool { return harvest.IsAction(withoutSuffix(word)) })
+}
+
+func (w pathWords) hasDotSegment() bool {
+	return slices.ContainsFunc(w, func(word string) bool { return strings.Trim(word, ".") == "" })
+}
+
+func withoutSuffix(word string) string {
+	name, _, _ := strings.Cut(word, ".")
+	return name
+}
+
+// unescapeFully decodes percent escapes, and also those that the decoding brings out. It leaves bad ones as they are.
+func unescapeFully(text string) string {
+	if !strings.Contains(text, "%") {
+		return text
+	}
+	out := make([]byte, 0, len(text))
+	for i := range len(text) {
+		out = append(out, text[i])
+		// Decode for as long as the output ends in an escape.
+		for len(out) >= 3 && out[len(out)-3] == '%' {
+			char, err := strconv.ParseUint(string(out[len(out)-2:]), 16, 8)
+			if err != nil {
+				break
+			}
+			out = append(out[:len(out)-3], byte(char))
+		}
+	}
+	return string(out)
 }

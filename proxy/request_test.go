@@ -106,7 +106,7 @@ func TestV1AsksForJSONUnlessTheCallerStatesAFormat(t *testing.T) {
 }
 
 func TestBodyUpToTheLimitIsReplayedAfterA401(t *testing.T) {
-	for size, wantCalls := range map[int]int64{0: 2, 10: 2, maxReplay: 2, maxReplay + 1: 1} {
+	for size, wantCalls := range map[int]int64{0: 2, 10: 2, maxBufferedBody: 2, maxBufferedBody + 1: 1} {
 		body := strings.Repeat("b", size)
 		for _, reader := range []io.Reader{strings.NewReader(body), io.MultiReader(strings.NewReader(body))} {
 			r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
@@ -156,7 +156,7 @@ func TestGetThatTogglesATimerIsNotSentAgainEither(t *testing.T) {
 func TestLargeBodiesStreamBothWays(t *testing.T) {
 	arrived, seen := make(chan struct{}), make(chan struct{})
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
-		testrig.Must(io.CopyN(io.Discard, req.Body, maxReplay))
+		testrig.Must(io.CopyN(io.Discard, req.Body, maxBufferedBody))
 		close(arrived)
 		testrig.Must(io.Copy(io.Discard, req.Body))
 		w.Header().Set("Content-Type", "application/json")
@@ -166,7 +166,7 @@ func TestLargeBodiesStreamBothWays(t *testing.T) {
 	})
 	body, caller := io.Pipe()
 	go func() {
-		testrig.Must(caller.Write(make([]byte, 2*maxReplay)))
+		testrig.Must(caller.Write(make([]byte, 2*maxBufferedBody)))
 		<-arrived
 		_ = caller.Close()
 	}()
@@ -179,6 +179,9 @@ func TestLargeBodiesStreamBothWays(t *testing.T) {
 }
 
 func TestSilenceAtAnyStageTimesOut(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test waits for real time to pass")
+	}
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
 		if req.URL.Path == "/body" {
 			fmt.Fprint(w, "a start")
@@ -195,7 +198,7 @@ func TestSilenceAtAnyStageTimesOut(t *testing.T) {
 	const unread = 24 << 20
 	conn := r.open("POST /u/a/upload", fmt.Sprint("Content-Length: ", unread))
 	go func() { _, _ = conn.Write(make([]byte, unread)) }()
-	if got := readReply(conn, "POST"); !got.isError(504, "upstream_timeout") {
+	if got := readResult(conn, "POST"); !got.isError(504, "upstream_timeout") {
 		t.Errorf("got %d %s", got.status, got.body)
 	}
 }

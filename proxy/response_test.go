@@ -13,9 +13,9 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/links"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/test/testrig"
+	"harvest-proxy/internal/traffic/links"
 )
 
 func gzipped(text string) string {
@@ -26,7 +26,7 @@ func gzipped(text string) string {
 	return packed.String()
 }
 
-func TestAnswerComesBackAsSentLessCookies(t *testing.T) {
+func TestResponseComesBackAsSentLessCookies(t *testing.T) {
 	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 		h := w.Header()
 		h.Set("Set-Cookie", "early=1")
@@ -126,7 +126,7 @@ func serveAs(contentType, body string) http.HandlerFunc {
 	}
 }
 
-func TestRewrittenAnswerKeepsItsLengthEncodingAndValidatorsTrue(t *testing.T) {
+func TestRewrittenResponseKeepsItsLengthEncodingAndValidatorsTrue(t *testing.T) {
 	for _, padding := range []string{"", strings.Repeat(" ", 3*pieceSize)} {
 		r := newRig(t, serveAs("application/json; charset=utf-8", padding+harvestPage))
 		for _, accepts := range []string{"identity", "gzip, deflate, br", "gzip;q=0"} {
@@ -144,7 +144,7 @@ func TestRewrittenAnswerKeepsItsLengthEncodingAndValidatorsTrue(t *testing.T) {
 	}
 }
 
-func TestOtherAnswersPassThroughUntouched(t *testing.T) {
+func TestOtherResponsesPassThroughUntouched(t *testing.T) {
 	for contentType, body := range map[string]string{
 		"text/html": harvestPage, "application/xml": harvestPage, "image/png": harvestPage, "application/json": `{"not": JSON`,
 	} {
@@ -164,7 +164,7 @@ func TestOtherAnswersPassThroughUntouched(t *testing.T) {
 	}
 }
 
-func TestAnswerCutShortNeverLooksWhole(t *testing.T) {
+func TestResponseCutShortNeverLooksWhole(t *testing.T) {
 	long := `{"notes":"` + strings.Repeat("n", 3*pieceSize)
 	packed, longPacked := gzipped(harvestPage), gzipped(strings.Repeat(" ", 100*pieceSize)+harvestPage)
 	for name, raw := range map[string]string{
@@ -200,7 +200,7 @@ func TestRewritingTakesTheSameMemoryForAPageTenTimesTheSize(t *testing.T) {
 		page := strings.NewReader(`{"` + strings.Repeat("k", records) + `":[` + strings.Repeat(record, records) + `1],"links":{"next":"x"}}`)
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		body := &answerBody{source: page, spaces: &spacePool{size: pieceSize}, edits: []edit{maskEdit(secret.New(testToken)), (&links.Scanner{Rewrite: strings.ToUpper}).Edit}}
+		body := &responseBody{source: page, pool: &bufferPool{readSize: pieceSize}, transforms: []transform{maskTransform(secret.New(testToken)), (&links.Scanner{Rewrite: strings.ToUpper}).Edit}}
 		for _, err := body.next(); err == nil; {
 			_, err = body.next()
 		}

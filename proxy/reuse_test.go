@@ -53,7 +53,14 @@ func TestOnlyTheListedPathsAreReusedAndOnlyForTheSameRequest(t *testing.T) {
 	}
 }
 
-func TestCallerCanAskForAFreshAnswer(t *testing.T) {
+func TestOneCallersResponseIsReusedForAnother(t *testing.T) {
+	r := newRig(t, counting(), reusing)
+	if !r.reuses(projects, projects, "X-Harvest-Caller: another") {
+		t.Error("the other caller made a call of its own")
+	}
+}
+
+func TestCallerCanAskForAFreshResponse(t *testing.T) {
 	r := newRig(t, counting(), reusing)
 	for header, want := range map[string]bool{
 		"Cache-Control: No-Cache": false, "Pragma: no-cache": false, "Cache-Control: private, max-age=0": false, "Cache-Control: no-store": false,
@@ -68,7 +75,7 @@ func TestCallerCanAskForAFreshAnswer(t *testing.T) {
 	}
 }
 
-func TestAnswersSayWhereTheyCameFrom(t *testing.T) {
+func TestResponsesSayWhereTheyCameFrom(t *testing.T) {
 	r := newRig(t, counting(), reusing)
 	for _, c := range [][2]string{
 		{"Accept: */*", "fwd=miss; stored"}, {"Accept: */*", `hit; ttl=35\d\d`}, {"Cache-Control: no-cache", "fwd=request; stored"},
@@ -80,10 +87,10 @@ func TestAnswersSayWhereTheyCameFrom(t *testing.T) {
 	}
 }
 
-func TestAnswerIsGoneAfterItsTime(t *testing.T) {
+func TestResponseIsGoneAfterItsTime(t *testing.T) {
 	r := newRig(t, counting(), reusing)
 	r.do("GET /u/a/v2/brief")
-	r.awaitNothingKept(defaultLimits.keptAnswers)
+	r.awaitNothingBuffered(defaultLimits.responseBuffers)
 	if got := r.do("GET /u/a/v2/brief"); got.body != "2" {
 		t.Errorf("got %s", got.body)
 	}
@@ -133,15 +140,15 @@ func TestReadWaitsForTheCallThatIsUnderWayButTakesOnlyA200(t *testing.T) {
 		first := r.open(line)
 		testrig.Eventually(t, "the call arrives", func() bool { return r.calls.Load() == 1 })
 		second := r.open(line)
-		r.awaitRiders(2)
+		r.awaitMembers(2)
 		close(proceed)
-		if a, b := readReply(first, "GET"), readReply(second, "GET"); a.body != "1" || b.body != fmt.Sprint(wantCalls) {
+		if a, b := readResult(first, "GET"), readResult(second, "GET"); a.body != "1" || b.body != fmt.Sprint(wantCalls) {
 			t.Errorf("%s: got %s and %s", line, a.body, b.body)
 		}
 	}
 }
 
-func TestAnswerThatWasAskedForBeforeAWriteIsNotReusedAfterIt(t *testing.T) {
+func TestResponseThatWasAskedForBeforeAWriteIsNotReusedAfterIt(t *testing.T) {
 	for _, meanwhile := range []bool{false, true} {
 		r, proceed := slowReads(t)
 		before := r.open(projects)
@@ -149,16 +156,44 @@ func TestAnswerThatWasAskedForBeforeAWriteIsNotReusedAfterIt(t *testing.T) {
 		r.do("DELETE /u/a/v2/projects/1")
 		if !meanwhile {
 			proceed <- struct{}{}
-			readReply(before, "GET")
+			readResult(before, "GET")
 		}
 		r.open(projects)
 		testrig.Eventually(t, "a new call arrives", func() bool { return r.calls.Load() == 3 })
 	}
 }
 
-func TestShelfKeepsWhatWasUsedLast(t *testing.T) {
+func TestLateWaiterDoesNotReplaceAnotherCallersNewerResponse(t *testing.T) {
+	proceed := map[string]chan struct{}{"1": make(chan struct{}), "2": make(chan struct{})}
+	var calls atomic.Int64
+	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
+		number := fmt.Sprint(calls.Add(1))
+		select {
+		case <-proceed[number]:
+		case <-req.Context().Done():
+		}
+		fmt.Fprint(w, number)
+	}, reusing)
+	older := r.open(projects, "X-Harvest-Caller: slow")
+	testrig.Eventually(t, "the first call arrives", func() bool { return calls.Load() == 1 })
+	newer := r.open(projects, "X-Harvest-Caller: quick")
+	testrig.Eventually(t, "the second call arrives", func() bool { return calls.Load() == 2 })
+	late := r.open(projects, "X-Harvest-Caller: slow")
+	r.awaitMembers(3)
+
+	close(proceed["2"])
+	readResult(newer, "GET")
+	close(proceed["1"])
+	readResult(older, "GET")
+	readResult(late, "GET")
+	if got := r.do(projects, "X-Harvest-Caller: quick"); got.body != "2" {
+		t.Errorf("the cache went back to response %s", got.body)
+	}
+}
+
+func TestCacheKeepsWhatWasUsedLast(t *testing.T) {
 	limits := defaultLimits
-	limits.shelf = 10 << 10
+	limits.cache = 10 << 10
 	r := newLimitedRig(t, limits, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("p", 1500)) }, reusing)
 	for i := range 20 {
 		r.do(projects)
@@ -167,10 +202,10 @@ func TestShelfKeepsWhatWasUsedLast(t *testing.T) {
 	r.wantCalls(21)
 	r.do(projects + "/0")
 	r.wantCalls(22)
-	r.awaitNothingKept(limits.keptAnswers - limits.shelf)
+	r.awaitNothingBuffered(limits.responseBuffers - limits.cache)
 }
 
-func TestOldAnswerDoesNotComeBackAfterANewerOneThatIsNotKept(t *testing.T) {
+func TestOldResponseDoesNotComeBackAfterANewerOneThatIsNotKept(t *testing.T) {
 	var gone atomic.Bool
 	r := newRig(t, func(w http.ResponseWriter, _ *http.Request) {
 		if gone.Swap(true) {
@@ -182,7 +217,10 @@ func TestOldAnswerDoesNotComeBackAfterANewerOneThatIsNotKept(t *testing.T) {
 	}
 }
 
-func TestWriteThatGotNoAnswerEndsReuseAgainLater(t *testing.T) {
+func TestWriteThatGotNoResponseEndsReuseAgainLater(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test waits for real time to pass")
+	}
 	answer := counting()
 	r := newRig(t, func(w http.ResponseWriter, req *http.Request) {
 		if req.Method != http.MethodGet {

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -94,23 +94,23 @@ func newLimitedRig(t *testing.T, limits limits, upstream http.HandlerFunc, chang
 	return r
 }
 
-// merge returns that stage of the proxy's chain.
-func (r *rig) merge() *merge {
-	next := r.proxy.Config.Handler.(*handler).chain.(*answerRefresh).next.(*relink).next
-	if reusing, ok := next.(*reuse); ok {
+// mergeStage returns that stage of the proxy's chain.
+func (r *rig) mergeStage() *mergeStage {
+	next := r.proxy.Config.Handler.(*handler).chain.(*placeholderStage).next.(*linkStage).next
+	if reusing, ok := next.(*reuseStage); ok {
 		next = reusing.next
 	}
-	return next.(*endReuse).next.(*merge)
+	return next.(*invalidateStage).next.(*mergeStage)
 }
 
-type reply struct {
+type result struct {
 	status int
 	header http.Header
 	body   string
 	err    error // from reading the body
 }
 
-func (r reply) isError(status int, code string) bool {
+func (r result) isError(status int, code string) bool {
 	return r.status == status && strings.Contains(r.body, `"error":"`+code+`"`) && strings.Contains(r.header.Get("Proxy-Status"), code)
 }
 
@@ -126,18 +126,18 @@ func (r *rig) open(line string, headers ...string) net.Conn {
 	return conn
 }
 
-func readReply(conn net.Conn, method string) reply {
+func readResult(conn net.Conn, method string) result {
 	res := testrig.Must(http.ReadResponse(bufio.NewReader(conn), &http.Request{Method: method}))
 	defer res.Body.Close()
 	body, err := io.ReadAll(res.Body)
-	return reply{res.StatusCode, res.Header, string(body), err}
+	return result{res.StatusCode, res.Header, string(body), err}
 }
 
-func (r *rig) do(line string, headers ...string) reply {
-	return readReply(r.open(line, headers...), strings.Fields(line)[0])
+func (r *rig) do(line string, headers ...string) result {
+	return readResult(r.open(line, headers...), strings.Fields(line)[0])
 }
 
-func (r *rig) post(target string, body io.Reader, headers ...string) reply {
+func (r *rig) post(target string, body io.Reader, headers ...string) result {
 	req := testrig.Must(http.NewRequestWithContext(r.t.Context(), http.MethodPost, r.proxy.URL+target, body))
 	for _, header := range headers {
 		name, value, _ := strings.Cut(header, ": ")
@@ -146,5 +146,5 @@ func (r *rig) post(target string, body io.Reader, headers ...string) reply {
 	res := testrig.Must(r.proxy.Client().Do(req))
 	defer res.Body.Close()
 	content, err := io.ReadAll(res.Body)
-	return reply{res.StatusCode, res.Header, string(content), err}
+	return result{res.StatusCode, res.Header, string(content), err}
 }

@@ -1,134 +1,153 @@
 package proxy
 
 import (
-	"context"
-
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/query"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/traffic/links"
 )
 
 var errAccountChanged = problem.New(problem.AccountChanged,
-	"The user was connected to another Harvest account while this write waited, so it was not carried out. Send it again if it is meant for that account.")
+	"The user was connected to another Harvest account while this write waited, so it was not carried out. "+
+		"Send it again if it is meant for that account.")
 
-// A pass is what a request is sent with. Other stages carry it, and only this file opens it.
-type pass struct {
+// credentials are what a request is sent with. Other stages carry them, but only this file reveals the token.
+type credentials struct {
 	token secret.Value
 	// account is the grant's, if it has one.
 	account string
 }
 
-// passes gets them from the grants.
-type passes struct {
+// A credentialSource gets credentials from the grants. Where its methods take the credentials
+// that a request had before, they return those along with any error.
+type credentialSource struct {
 	grants       Grants
 	needsAccount bool
 }
 
-// get returns the pass for r. before is the one that r had, if any.
-func (ps passes) get(r *request, before pass) (pass, error) {
-	if !r.body.replayable() {
-		return ps.from(ps.grants.SettledToken, r, before)
+// get returns the credentials for req. previous are the ones that it had, if any.
+func (s credentialSource) get(req *request, previous credentials) (credentials, error) {
+	if !req.body.replayable() {
+		// The request cannot be sent again after a 401.
+		return s.settled(req, previous)
 	}
-	return ps.from(ps.grants.Token, r, before)
+	token, account, err := s.grants.Token(req.ctx, req.user)
+	if err != nil {
+		return previous, err
+	}
+	return s.complete(req, previous, token, account)
 }
 
-// current returns the pass for r by the stored grant, which may be ahead of the one that the pod holds.
-func (ps passes) current(r *request) (pass, error) { return ps.from(ps.grants.SettledToken, r, pass{}) }
+// settled is like get, but goes by the stored grant, which may be newer than the one in the pod's memory.
+func (s credentialSource) settled(req *request, previous credentials) (credentials, error) {
+	token, account, err := s.grants.SettledToken(req.ctx, req.user)
+	if err != nil {
+		return previous, err
+	}
+	return s.complete(req, previous, token, account)
+}
 
-// exists fails unless r's user has a grant that can serve.
-func (ps passes) exists(r *request) error {
-	_, _, err := ps.grants.Token(r.ctx, r.user)
+// renew is called after a 401. It returns rejected itself if there is nothing better to send req with.
+func (s credentialSource) renew(req *request, rejected credentials) (credentials, error) {
+	token, account, err := s.grants.Renew(req.ctx, req.user, rejected.token.Reveal())
+	if err != nil {
+		return rejected, err
+	}
+	// For a body that has streamed it is too late, but the client's next try will have the new token.
+	if token == rejected.token.Reveal() || !req.body.replayable() {
+		return rejected, nil
+	}
+	return s.complete(req, rejected, token, account)
+}
+
+// checkGrant fails unless req's user has a grant that can serve requests.
+func (s credentialSource) checkGrant(req *request) error {
+	_, _, err := s.grants.Token(req.ctx, req.user)
 	return err
 }
 
-func (ps passes) from(get func(context.Context, string) (token, account string, err error), r *request, before pass) (pass, error) {
-	token, account, err := get(r.ctx, r.user)
-	if err != nil {
-		return before, err
-	}
-	return ps.complete(r, before, token, account)
-}
-
-// renew follows a 401. It returns rejected itself if r has no better pass to go with.
-func (ps passes) renew(r *request, rejected pass) (pass, error) {
-	token, account, err := ps.grants.Renew(r.ctx, r.user, rejected.token.Reveal())
-	// For a body that has streamed it is too late, but the caller's next try will have the new token.
-	if err != nil || token == rejected.token.Reveal() || !r.body.replayable() {
-		return rejected, err
-	}
-	return ps.complete(r, rejected, token, account)
-}
-
-// complete finds the account, if the dialect needs one and nobody has named it.
-func (ps passes) complete(r *request, before pass, token, account string) (_ pass, err error) {
-	if account == "" && r.account == "" && ps.needsAccount && !r.identity {
-		if account, err = ps.grants.Account(r.ctx, r.user); err != nil {
-			return before, err
+// complete looks the account up, if the API version needs one and neither the request nor the grant names it.
+// It refuses to let a write move to another account than the one that it started with.
+func (s credentialSource) complete(req *request, previous credentials, token, account string) (credentials, error) {
+	accountMissing := s.needsAccount && !req.identity && req.account == "" && account == ""
+	if accountMissing {
+		var err error
+		account, err = s.grants.Account(req.ctx, req.user)
+		if err != nil {
+			return previous, err
 		}
 		// The lookup may have replaced the token.
-		if token, _, err = ps.grants.Token(r.ctx, r.user); err != nil {
-			return before, err
+		token, _, err = s.grants.Token(req.ctx, req.user)
+		if err != nil {
+			return previous, err
 		}
 	}
-	next := pass{secret.New(token), account}
-	if r.writes && before != (pass{}) && r.accountWith(next) != r.accountWith(before) {
-		return before, errAccountChanged
+	creds := credentials{token: secret.New(token), account: account}
+	accountChanged := previous != (credentials{}) && req.accountWith(creds) != req.accountWith(previous)
+	if req.writes && accountChanged {
+		return previous, errAccountChanged
 	}
-	return next, nil
+	return creds, nil
 }
 
-// addToken is the last stage. It puts the token into the request, and takes it out of the answer.
-type addToken struct {
-	outbound
-	sender *sender
+// tokenStage is the last stage. It puts the token into the request, and masks it in the response.
+type tokenStage struct {
+	outbound *outbound
+	sender   *sender
 }
 
-func (s *addToken) serve(r *request, p *progress) (*answer, error) {
-	address, header := s.address(r), s.header(r)
-	token, account := p.pass.token, r.accountWith(p.pass)
-	// The identity host takes only a header.
-	inQuery := s.tokenInQuery && !r.identity
+func (s *tokenStage) serve(req *request, state *requestState) (*response, error) {
+	address := s.outbound.address(req)
+	header := s.outbound.header(req)
+	token := state.credentials.token
+	account := req.accountWith(state.credentials)
+	needsAccount := s.outbound.api.NeedsAccount() && !req.identity
+	// The identity host takes the token only in a header.
+	inQuery := s.outbound.tokenInQuery && !req.identity
+
 	if inQuery {
-		address.RawQuery = query.Add(address.RawQuery, harvest.TokenParam, token.Reveal())
-		if s.dialect.NeedsAccount() && !r.accountInQuery {
-			address.RawQuery = query.Add(address.RawQuery, harvest.AccountParam, account)
+		address.RawQuery = links.AddParam(address.RawQuery, harvest.TokenParam, token.Reveal())
+		if needsAccount && !req.accountInQuery {
+			address.RawQuery = links.AddParam(address.RawQuery, harvest.AccountParam, account)
 		}
 	} else {
 		header["Authorization"] = []string{"Bearer " + token.Reveal()}
-		if s.dialect.NeedsAccount() && !r.identity {
+		if needsAccount {
 			header[harvest.AccountHeader] = []string{account}
 		}
 	}
 
-	a, err := s.sender.send(r, address, header, p)
+	resp, err := s.sender.send(req, address, header, state)
 	if err != nil {
 		return nil, err
 	}
-	for _, values := range a.Header {
+	for _, values := range resp.Header {
 		for i, value := range values {
 			values[i] = token.Masked(value)
 		}
 	}
-	// Harvest can echo the token just anywhere only if it was in the URL.
-	if a.mask = token.Masked; inQuery {
-		a.newMaskEdit = func() edit { return maskEdit(token) }
-		a.addEdit(a.newMaskEdit())
+	resp.mask = token.Masked
+	if inQuery {
+		// Harvest echoes the URL in its bodies, so the whole body must be searched.
+		resp.newMaskTransform = func() transform { return maskTransform(token) }
+		resp.addTransform(resp.newMaskTransform())
 	}
-	return a, nil
+	return resp, nil
 }
 
-// maskEdit blanks token wherever it is spelled, and keeps the body's length.
-func maskEdit(token secret.Value) edit {
-	var held []byte
+// maskTransform blanks the token however it is spelled, and keeps the body's length.
+func maskTransform(token secret.Value) transform {
+	// pending is the end of the last piece, if that could be the start of the token.
+	var pending []byte
 	return func(out, piece []byte, last bool) ([]byte, error) {
 		start := len(out)
-		out = append(append(out, held...), piece...)
-		settled := start + token.Mask(out[start:])
+		out = append(out, pending...)
+		out = append(out, piece...)
+		safe := start + token.Mask(out[start:])
 		if last {
 			return out, nil
 		}
-		held = append(held[:0], out[settled:]...)
-		return out[:settled], nil
+		pending = append(pending[:0], out[safe:]...)
+		return out[:safe], nil
 	}
 }

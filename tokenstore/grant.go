@@ -6,24 +6,26 @@ import (
 
 	"golang.org/x/oauth2"
 
+	"harvest-proxy/internal/store/editor"
 	"harvest-proxy/internal/store/grant"
 )
 
-// A Grant is one user's tokens, checked and ready for Put. It cannot be printed.
+// A Grant is one user's tokens, checked and ready for [Store.Put]. Printing it shows no token.
 type Grant struct{ tokens grant.Tokens }
 
-// ParseGrant reads a plain record, or a token response that Harvest has just
-// given. Its errors name the field at fault, never a value.
+// ParseGrant reads a JSON object with the fields access_token, refresh_token, account_id, and either
+// expires_at or expires_in. It needs at least one of the two tokens. A token response that Harvest
+// has just given is such an object. Its errors name the field at fault, never a value.
 func ParseGrant(data []byte) (Grant, error) {
 	tokens, err := grant.Parse(data, time.Now())
-	return Grant{tokens}, err
+	return Grant{tokens: tokens}, err
 }
 
 // NewGrant makes a grant of an OAuth token. accountID may be empty. The token's
-// ExpiresIn, if set, is the whole life that ends at its Expiry.
+// ExpiresIn, if set, is taken as the whole lifetime that ends at its Expiry.
 func NewGrant(token *oauth2.Token, accountID string) (Grant, error) {
 	tokens, err := grant.FromOAuth(token, accountID)
-	return Grant{tokens}, err
+	return Grant{tokens: tokens}, err
 }
 
 // AccountID returns the grant's account, or "".
@@ -32,49 +34,45 @@ func (g Grant) AccountID() string { return g.tokens.Account }
 // A Login says whose a grant is at Harvest. Any of its fields may be empty.
 type Login struct{ Name, Email, Company string }
 
-func (l Login) stored() grant.Login { return grant.NewLogin(l.Name, l.Email, l.Company) }
+func (l Login) sanitized() grant.Login { return grant.NewLogin(l.Name, l.Email, l.Company) }
 
-// WithLogin returns g with its login, which is then stored and sealed with it.
+// WithLogin returns g with its login, which is then stored and encrypted with it.
 func (g Grant) WithLogin(login Login) Grant {
-	g.tokens.Login = login.stored()
+	g.tokens.Login = login.sanitized()
 	return g
 }
 
 // Put stores g as user's grant, in place of whatever was there. If g's tokens
 // have since been refreshed, Put succeeds and keeps the later ones.
 func (s *Store) Put(ctx context.Context, user string, g Grant) (Status, error) {
-	r, err := s.parts.Put(ctx, user, g.tokens)
+	r, err := s.parts.Editor.Put(ctx, user, g.tokens)
 	if err != nil {
 		return Status{}, err
 	}
-	return s.status(user, r), nil
+	return s.statusOf(user, r), nil
 }
 
-// ImportOptions says what Import may do.
+// ImportOptions says what [Store.Import] and [Store.Restore] may do.
 type ImportOptions struct {
-	// Overwrite replaces grants that exist, which are otherwise kept. One that has
+	// Overwrite lets Import replace grants that exist, which are otherwise kept. One that has
 	// been refreshed from the given tokens is kept all the same.
 	Overwrite bool
 	// DryRun stores nothing, and reports what would be stored.
 	DryRun bool
 }
 
-// Import is Put for a few hundred grants, in a few round trips. It returns the
+// Import is [Store.Put] for a few hundred grants, in a few round trips. It returns the
 // users whose grants it stored, also if it fails part of the way.
 func (s *Store) Import(ctx context.Context, grants map[string]Grant, options ImportOptions) (stored []string, err error) {
 	tokens := make(map[string]grant.Tokens, len(grants))
 	for user, g := range grants {
 		tokens[user] = g.tokens
 	}
-	stored, err = s.parts.Editor.Import(ctx, tokens, options.Overwrite, options.DryRun)
-	for _, user := range stored {
-		s.parts.Held.Expire(user)
-	}
-	return stored, err
+	return s.parts.Editor.Import(ctx, tokens, editor.Options(options))
 }
 
 // Delete removes user's grant, and reports whether there was one. A refresh
 // under way does not bring it back.
 func (s *Store) Delete(ctx context.Context, user string) (existed bool, err error) {
-	return s.parts.Delete(ctx, user)
+	return s.parts.Editor.Delete(ctx, user)
 }

@@ -10,27 +10,27 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/store/upkeep"
-	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
 
 var testKey = bytes.Repeat([]byte{7}, 32)
 
-// newStore returns a Store that refreshes at the stand-in, if there is one.
-func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, change func(*Config), adjust ...func(*store.Config)) *Store {
+// newStore returns a Store that refreshes at the fake Harvest, if there is one.
+func newStore(t *testing.T, client redis.UniversalClient, h *fake.Harvest, change func(*Config), adjust ...func(*store.Config)) *Store {
 	t.Helper()
 	cfg := Config{Redis: client, KeyPrefix: "harvest:", RefreshAhead: 4 * time.Hour}
 	if h != nil {
-		dialect, _ := harvest.DialectNamed("v2")
+		version, _ := harvest.APIVersionNamed("v2")
 		oauth := &harvest.Client{
-			Dialect: dialect, AuthURL: h.AuthURL,
+			APIVersion: version, AuthURL: h.AuthURL,
 			Application: func() harvest.Application {
 				return harvest.Application{ID: h.ClientID, Secret: secret.New(h.ClientSecret)}
 			},
@@ -41,7 +41,7 @@ func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, ch
 	if change != nil {
 		change(&cfg)
 	}
-	s := testrig.Must(open(cfg, func(wiring *store.Config) {
+	s := testrig.Must(newAdjusted(cfg, func(wiring *store.Config) {
 		for _, each := range adjust {
 			each(wiring)
 		}
@@ -56,13 +56,13 @@ func newStore(t *testing.T, client redis.UniversalClient, h *standin.Harvest, ch
 	return s
 }
 
-func startHarvest(t *testing.T, options standin.Options) *standin.Harvest {
-	h := standin.Start(options)
+func startHarvest(t *testing.T, options fake.Options) *fake.Harvest {
+	h := fake.Start(options)
 	t.Cleanup(h.Close)
 	return h
 }
 
-func grantOf(tokens standin.Tokens) Grant {
+func grantOf(tokens fake.Tokens) Grant {
 	return testrig.Must(ParseGrant(testrig.Must(json.Marshal(tokens))))
 }
 
@@ -90,7 +90,7 @@ func script(name string) *redis.Script {
 	return redis.NewScript(string(testrig.Must(os.ReadFile("../internal/store/redisdb/lua/" + name + ".lua"))))
 }
 
-var swapScript, lookScript = script("swap"), script("look")
+var swapScript, lookScript = script("swap"), script("read")
 
 func runs(cmd redis.Cmder, script *redis.Script) bool {
 	return cmd.Name() == "evalsha" && cmd.Args()[1] == script.Hash()
@@ -101,7 +101,7 @@ func tokensOf(access, refresh string) Grant {
 }
 
 func sweepOnce(t *testing.T, s *Store) error {
-	sweeper := upkeep.Sweeper{Tools: s.parts.Tools, Refresher: s.parts.Refresher}
+	sweeper := upkeep.Sweeper{Deps: s.parts.Deps, Refresher: s.parts.Refresher}
 	defer sweeper.Wait()
 	return sweeper.Once(t.Context())
 }
@@ -131,6 +131,6 @@ type shortLeases struct {
 	times time.Duration
 }
 
-func (s shortLeases) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
-	return s.DB.Take(ctx, job, owner, life/s.times)
+func (s shortLeases) AcquireLease(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+	return s.DB.AcquireLease(ctx, job, owner, life/s.times)
 }

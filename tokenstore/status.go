@@ -7,10 +7,17 @@ import (
 	"slices"
 	"time"
 
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/naming"
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
-	"harvest-proxy/internal/username"
+)
+
+const (
+	// minPageSize is how many grants List gathers before it ends a page.
+	minPageSize = 100
+	// maxScansPerPage bounds the work for one page. In a Redis that is mostly other keys, a scan may find nothing.
+	maxScansPerPage = 100
 )
 
 var errBadCursor = problem.New(problem.BadRequest, "That cursor did not come from a list. Start again without one.")
@@ -20,14 +27,18 @@ type State string
 
 // The states of a grant.
 const (
-	Active               = State(grant.Active)
-	RefreshFailing       = State(grant.RefreshFailing)
+	// Active means that nothing is known to be wrong.
+	Active = State(grant.Active)
+	// RefreshFailing means that the last refresh failed, and will be tried again.
+	RefreshFailing = State(grant.RefreshFailing)
+	// NeedsReauthorization means that the tokens cannot be renewed, so the user must authorize again.
 	NeedsReauthorization = State(grant.NeedsReauthorization)
-	// Unreadable appears only in a list, which must not hide such a record.
+	// Unreadable means that the record cannot be decrypted or parsed. It appears only in a list,
+	// which must not hide such a record.
 	Unreadable State = "unreadable"
 )
 
-// A Status is all that may be shown of a grant. What is not known is null in its JSON.
+// A Status is all that may be shown of a grant. What is not known is nil, and null in its JSON.
 type Status struct {
 	User        string     `json:"user"`
 	State       State      `json:"state"`
@@ -41,18 +52,24 @@ type Status struct {
 	Company *string `json:"company"`
 }
 
-func (s *Store) status(user string, r *grant.Record) Status {
+func (s *Store) statusOf(user string, r *grant.Record) Status {
 	toTheSecond := func(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }
 	return Status{
-		User: user, State: State(r.State(s.parts.Records.Now())),
-		ExpiresAt: unlessZero(toTheSecond(r.ExpiresAt)), AccountID: unlessZero(r.Account),
-		LastRefresh: unlessZero(toTheSecond(r.RefreshedAt)), LastError: unlessZero(r.LastError),
-		Name: unlessZero(r.Login.Name), Email: unlessZero(r.Login.Email), Company: unlessZero(r.Login.Company),
+		User:        user,
+		State:       State(r.State(s.parts.Records.Now())),
+		ExpiresAt:   nilIfZero(toTheSecond(r.ExpiresAt)),
+		AccountID:   nilIfZero(r.Account),
+		LastRefresh: nilIfZero(toTheSecond(r.RefreshedAt)),
+		LastError:   nilIfZero(r.LastError),
+		Name:        nilIfZero(r.Login.Name),
+		Email:       nilIfZero(r.Login.Email),
+		Company:     nilIfZero(r.Login.Company),
 	}
 }
 
-func unlessZero[T comparable](value T) *T {
-	if value == *new(T) {
+func nilIfZero[T comparable](value T) *T {
+	var zero T
+	if value == zero {
 		return nil
 	}
 	return &value
@@ -60,49 +77,65 @@ func unlessZero[T comparable](value T) *T {
 
 // Status returns the status of user's grant, as Redis has it.
 func (s *Store) Status(ctx context.Context, user string) (Status, error) {
-	if !username.Valid(user) {
-		return Status{}, username.ErrInvalid
+	if !naming.ValidUser(user) {
+		return Status{}, naming.ErrInvalidUser
 	}
-	cur, err := s.parts.Records.Read(ctx, user)
+	stored, err := s.parts.Records.Read(ctx, user)
 	if err != nil {
 		return Status{}, err
 	}
-	r, err := cur.Found()
+	r, err := stored.Found()
 	if err != nil {
 		return Status{}, err
 	}
-	return s.status(user, r), nil
+	return s.statusOf(user, r), nil
 }
 
-// List returns a page of grants, and the cursor of the next page or "" after the
-// last. The first page's cursor is "". Only a page is sorted, and a grant may
-// show twice if many are deleted during the walk.
+// List returns a page of grants, and the cursor of the next page or "" after the last.
+// The first page's cursor is "". A page may be empty before the last. Each page is sorted
+// on its own, and a grant may show twice if many are deleted between the calls.
 func (s *Store) List(ctx context.Context, cursor string) (page []Status, next string, err error) {
-	var at records.Position
-	if _, err := fmt.Sscanf(cmp.Or(cursor, "0-0"), "%d-%d\n", &at.Primary, &at.Cursor); err != nil || at.Primary < 0 {
-		return nil, "", errBadCursor
+	at, err := parseCursor(cursor)
+	if err != nil {
+		return nil, "", err
 	}
-	// In a Redis that is mostly other keys, a step may find nothing.
-	const enough, mostSteps = 100, 100
-	for range mostSteps {
-		var step []*records.Stored
-		if step, at, err = s.parts.Records.Scan(ctx, at); err != nil {
+	for range maxScansPerPage {
+		var found []*records.Stored
+		found, at, err = s.parts.Records.Scan(ctx, at)
+		if err != nil {
 			return nil, "", err
 		}
-		for _, f := range step {
-			if f.Err == nil {
-				page = append(page, s.status(f.User, &f.Record))
-			} else {
-				page = append(page, Status{User: f.User, State: Unreadable, LastError: new(f.Err.Error())})
+		for _, stored := range found {
+			if stored.Err != nil {
+				page = append(page, Status{User: stored.User, State: Unreadable, LastError: new(stored.Err.Error())})
+				continue
 			}
+			page = append(page, s.statusOf(stored.User, &stored.Record))
 		}
-		if len(page) >= enough || at == (records.Position{}) {
+		if len(page) >= minPageSize || at == (records.Position{}) {
 			break
 		}
 	}
-	if at != (records.Position{}) {
-		next = fmt.Sprintf("%d-%d", at.Primary, at.Cursor)
-	}
 	slices.SortFunc(page, func(a, b Status) int { return cmp.Compare(a.User, b.User) })
-	return page, next, nil
+	return page, formatCursor(at), nil
+}
+
+func parseCursor(cursor string) (records.Position, error) {
+	var at records.Position
+	if cursor == "" {
+		return at, nil
+	}
+	// The newline in the format refuses any text after the second number.
+	_, err := fmt.Sscanf(cursor, "%d-%d\n", &at.Primary, &at.Cursor)
+	if err != nil || at.Primary < 0 {
+		return records.Position{}, errBadCursor
+	}
+	return at, nil
+}
+
+func formatCursor(at records.Position) string {
+	if at == (records.Position{}) {
+		return ""
+	}
+	return fmt.Sprintf("%d-%d", at.Primary, at.Cursor)
 }

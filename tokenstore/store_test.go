@@ -15,29 +15,29 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/store/upkeep"
-	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
 
-func refreshOnly(h *standin.Harvest) Grant {
+func refreshOnly(h *fake.Harvest) Grant {
 	return tokensOf("", h.Authorize("alice").RefreshToken)
 }
 
-func wantLiveGrant(t *testing.T, s *Store, h *standin.Harvest) {
+func wantLiveGrant(t *testing.T, s *Store, h *fake.Harvest) {
 	t.Helper()
-	if cur, err := s.parts.Records.Read(t.Context(), "alice"); err != nil || cur.Marked() || !h.RefreshTokenLives(cur.Refresh.Reveal()) {
+	if cur, err := s.parts.Records.Read(t.Context(), "alice"); err != nil || cur.NeedsReauth() || !h.RefreshTokenLives(cur.Refresh.Reveal()) {
 		t.Errorf("the grant is lost: %+v, %v", cur.Record, err)
 	}
 }
 
 func TestReplyWithoutARefreshTokenKeepsTheOldOne(t *testing.T) {
-	h := startHarvest(t, standin.Options{NoNewRefreshToken: true})
+	h := startHarvest(t, fake.Options{NoNewRefreshToken: true})
 	s := newStore(t, testrig.AnyRedis(t).Client, h, nil)
 	mustPut(t, s, "alice", refreshOnly(h))
 	if token, _, err := s.Token(t.Context(), "alice"); token == "" || err != nil {
@@ -47,7 +47,7 @@ func TestReplyWithoutARefreshTokenKeepsTheOldOne(t *testing.T) {
 }
 
 func TestNewRefreshTokenIsSavedFromAReplyWithNoAccessToken(t *testing.T) {
-	h := startHarvest(t, standin.Options{})
+	h := startHarvest(t, fake.Options{})
 	h.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		reply := httptest.NewRecorder()
 		next.ServeHTTP(reply, r)
@@ -62,7 +62,7 @@ func TestNewRefreshTokenIsSavedFromAReplyWithNoAccessToken(t *testing.T) {
 }
 
 func TestResentPutDoesNotBringBackASpentToken(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	other := newStore(t, r.Client, h, nil)
 	mustPut(t, other, "loads-the-script", refreshOnly(h))
 
@@ -86,7 +86,10 @@ func TestResentPutDoesNotBringBackASpentToken(t *testing.T) {
 }
 
 func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	const life = time.Second
 	h.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		time.Sleep(2 * life)
@@ -95,9 +98,9 @@ func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
 	mustPut(t, newStore(t, r.Client, h, nil), "alice", refreshOnly(h))
 	errs := make(chan error)
 	for range 2 {
-		s := newStore(t, r.NewClient(), h, nil, hurried(lease.Life/life))
+		s := newStore(t, r.NewClient(), h, nil, hurried(lease.TTL/life))
 		go func() {
-			_, err := s.parts.Refresher.Await(t.Context(), "alice", refresh.Demand{Trigger: refresh.Expired}, time.Hour)
+			_, err := s.parts.Refresher.Await(t.Context(), "alice", refresh.Goal{Trigger: refresh.Expired}, time.Hour)
 			errs <- err
 		}()
 	}
@@ -107,7 +110,7 @@ func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
 }
 
 func TestStoreWithNoClientLeavesTheGrantToOthers(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	without := newStore(t, r.Client, nil, nil)
 	mustPut(t, without, "alice", refreshOnly(h))
 	if _, _, err := without.Token(t.Context(), "alice"); !problem.Is(err, problem.RefreshFailed) {
@@ -119,15 +122,15 @@ func TestStoreWithNoClientLeavesTheGrantToOthers(t *testing.T) {
 }
 
 func TestCacheIsBoundedAndKeepsGrantsInUseLongest(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	const small = 5
 	s := newStore(t, r.Client, h, nil, func(cfg *store.Config) { cfg.CacheSize = small })
 	mustPut(t, s, "alice", refreshOnly(h))
 	if err := sweepOnce(t, s); err != nil || h.TokenCalls() != 1 {
 		t.Fatalf("%d token calls, %v", h.TokenCalls(), err)
 	}
-	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || len(s.parts.Held.Users()) != 1 {
-		t.Fatalf("%d entries after a sweep and an unknown user (%v)", len(s.parts.Held.Users()), err)
+	if _, _, err := s.Token(t.Context(), "unknown"); !problem.Is(err, problem.NotConnected) || len(s.parts.Cache.Users()) != 1 {
+		t.Fatalf("%d entries after a sweep and an unknown user (%v)", len(s.parts.Cache.Users()), err)
 	}
 
 	for i := range 3 * small {
@@ -137,17 +140,20 @@ func TestCacheIsBoundedAndKeepsGrantsInUseLongest(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	inUse := s.parts.Held.Users()
+	inUse := s.parts.Cache.Users()
 	for i := range 3 * small {
 		mustPut(t, s, fmt.Sprint("idle", i), refreshOnly(h))
 	}
-	if err := sweepOnce(t, s); err != nil || len(inUse) != small || !slices.Equal(s.parts.Held.Users(), inUse) {
-		t.Errorf("%v, and after a sweep %v (%v)", inUse, s.parts.Held.Users(), err)
+	if err := sweepOnce(t, s); err != nil || len(inUse) != small || !slices.Equal(s.parts.Cache.Users(), inUse) {
+		t.Errorf("%v, and after a sweep %v (%v)", inUse, s.parts.Cache.Users(), err)
 	}
 }
 
 func TestIdleSweepAsksTheSameOfRedisHoweverManyGrantsThereAre(t *testing.T) {
-	r, h := testrig.RealRedis(t), startHarvest(t, standin.Options{})
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
+	r, h := testrig.RealRedis(t), startHarvest(t, fake.Options{})
 	s := newStore(t, r.Client, h, nil)
 	var grants int
 	commandsAt := func(total int) string {
@@ -197,7 +203,7 @@ func TestOutageOfOneShardDoesNotHideADeletionOnAnother(t *testing.T) {
 }
 
 func TestNewerTokenIsUsedAfterA401WhileItsOwnRefreshHangs(t *testing.T) {
-	h := startHarvest(t, standin.Options{})
+	h := startHarvest(t, fake.Options{})
 	h.InterceptTokenCalls(func(http.ResponseWriter, *http.Request, http.Handler) { <-t.Context().Done() })
 	s := newStore(t, testrig.AnyRedis(t).Client, h, nil, hurried(50))
 	mustPut(t, s, "alice", tokensOf("newer", "r"))
@@ -207,7 +213,7 @@ func TestNewerTokenIsUsedAfterA401WhileItsOwnRefreshHangs(t *testing.T) {
 }
 
 func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	const sweepWorkers = 4
 	var refusing atomic.Bool
 	client := r.NewClient()
@@ -231,7 +237,7 @@ func TestSweepSpendsNoMoreTokensWhileOneIsUnsaved(t *testing.T) {
 }
 
 func TestDrainingStoreSpendsNoToken(t *testing.T) {
-	h := startHarvest(t, standin.Options{})
+	h := startHarvest(t, fake.Options{})
 	s := newStore(t, testrig.AnyRedis(t).Client, h, nil)
 	mustPut(t, s, "alice", refreshOnly(h))
 	s.Drain()
@@ -251,14 +257,14 @@ func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 	}
 	var skipped string
 	testrig.Must(s.Rekey(t.Context(), func(user string, _ error) { skipped = user }))
-	err = (&upkeep.Repairer{Tools: s.parts.Tools}).Scan(t.Context())
+	err = (&upkeep.Repairer{Deps: s.parts.Deps}).Scan(t.Context())
 	if err != nil || skipped != "alice" || r.Client.Get(t.Context(), "harvest:grant:{alice}").Val() != newer {
 		t.Errorf("the record was not left alone: %v", err)
 	}
 }
 
 func TestRepairScanDoesNotUndoANewerIndexEntry(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	other := newStore(t, r.Client, h, nil)
 	mustPut(t, other, "alice", tokensOf("", "dead"))
 	var marked atomic.Bool
@@ -270,7 +276,7 @@ func TestRepairScanDoesNotUndoANewerIndexEntry(t *testing.T) {
 		}
 		return send(ctx, cmd)
 	}))
-	err := (&upkeep.Repairer{Tools: newStore(t, client, nil, nil).parts.Tools}).Scan(t.Context())
+	err := (&upkeep.Repairer{Deps: newStore(t, client, nil, nil).parts.Deps}).Scan(t.Context())
 	if events := r.Client.ZCard(t.Context(), "harvest:{index}:events").Val(); err != nil || events != 1 {
 		t.Errorf("%d events are to come (%v)", events, err)
 	}
@@ -282,7 +288,7 @@ type fastClock struct{ sched.Real }
 func (fastClock) Now() time.Time { return time.Now().Add(time.Hour) }
 
 func TestPodWithAFastClockWritesTheRightTimes(t *testing.T) {
-	r, h := testrig.AnyRedis(t), startHarvest(t, standin.Options{})
+	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
 	h.InterceptTokenCalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusBadGateway) })
 	fast := newStore(t, r.Client, h, nil, func(cfg *store.Config) { cfg.Sched = fastClock{} })
 	mustPut(t, fast, "alice", refreshOnly(h))
@@ -297,6 +303,9 @@ func TestPodWithAFastClockWritesTheRightTimes(t *testing.T) {
 }
 
 func TestCloseWritesBackEveryGrantThroughAFailure(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
 	const grants = 500
 	r := testrig.AnyRedis(t)
 	var failures atomic.Int64

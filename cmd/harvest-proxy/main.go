@@ -3,12 +3,10 @@
 package main
 
 import (
-	"os"
-
 	"harvest-proxy/internal/app"
-	"harvest-proxy/internal/cli"
+	"harvest-proxy/internal/app/cli"
 )
 
 func main() {
-	os.Exit(cli.Run(app.UntilSignal(), os.Args[1:], os.Environ(), os.Stdin, os.Stdout, os.Stderr))
+	app.Main(cli.Run)
 }

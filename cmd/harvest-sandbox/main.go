@@ -1,14 +1,12 @@
 // Command harvest-sandbox runs the proxy with nothing to install: on an embedded
-// Redis and a stand-in Harvest.
+// Redis and a fake Harvest.
 package main
 
 import (
-	"os"
-
 	"harvest-proxy/internal/app"
-	"harvest-proxy/internal/sandbox"
+	"harvest-proxy/internal/app/sandbox"
 )
 
 func main() {
-	os.Exit(sandbox.Run(app.UntilSignal(), os.Args[1:], os.Environ(), os.Stdin, os.Stdout, os.Stderr))
+	app.Main(sandbox.Run)
 }

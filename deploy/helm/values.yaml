@@ -1,6 +1,6 @@
 # docs/helm.md explains the chart.
 
-# No image is published, so build one and push it to your registry. This name is a placeholder.
+# No image is published, so build one and push it to your registry. This name is only an example.
 image:
   repository: registry.example/harvest-proxy
   tag: 1.0.0
@@ -28,7 +28,7 @@ standalone:
   settings: {}
   # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 25 s, and some to spare.
   terminationGracePeriodSeconds: 40
-  # With room for commands run through kubectl exec, a large import among them.
+  # The limit leaves room for commands run through kubectl exec, such as a large import.
   resources:
     requests: {cpu: 50m, memory: 32Mi}
     limits: {memory: 384Mi}
@@ -38,7 +38,7 @@ standalone:
 
 # For the template "harvest-proxy.sidecar".
 sidecar:
-  # See docs/performance.md for what these rest on.
+  # docs/performance.md has the measurements behind these figures.
   resources:
     requests: {cpu: 50m, memory: 32Mi}
     limits: {memory: 256Mi}
@@ -51,7 +51,7 @@ redis:
   image: redis:7.2
   # Room for 100,000 grants.
   maxmemory: 192mb
-  # Twice maxmemory and more, since rewriting the append-only file forks the server.
+  # The limit is over twice maxmemory, since rewriting the append-only file forks the server.
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
@@ -62,6 +62,7 @@ redis:
   nodeSelector: {}
   tolerations: []
 
+# Who may reach the standalone proxy and Redis. The policies admit a mesh: see docs/meshes.md.
 networkPolicy:
   enabled: true
   # The ingress controller's namespace, which may reach the connect pages.
@@ -91,8 +92,9 @@ ingress:
 
 # For a cluster that runs the Prometheus operator.
 monitoring:
+  # Whether to add a PodMonitor, which covers only this namespace.
   podMonitor: false
-  # The alerts cover every namespace, so one release in a cluster is enough.
+  # Whether to add the alerts. They cover every namespace, so turn them on in one release only.
   rules: false
   # The labels by which your Prometheus selects both.
   labels: {}

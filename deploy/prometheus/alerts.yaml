@@ -1,5 +1,5 @@
 # The one source of the alerts. After a change, run for-operator.sh.
-# A namespace stands for one fleet; without that label, all pods count as one.
+# The pods of one namespace are taken to share one Redis. Without that label, all pods are.
 groups:
   - name: harvest-proxy
     rules:
@@ -31,7 +31,7 @@ groups:
           summary: Redis lost grants or was given old tokens, and pods have written back what they held.
           runbook: docs/monitoring.md#harvestgrantswrittenback
       - alert: HarvestGrantsVanished
-        # The margin of one lets a small fleet delete a grant in peace.
+        # The margin of one lets a small deployment delete a grant without an alert.
         expr: >-
           max by (namespace) (sum without (state) (harvest_proxy_grants))
           < 0.8 * max_over_time(max by (namespace) (sum without (state) (harvest_proxy_grants))[1h:1m]) - 1

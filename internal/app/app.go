@@ -1,5 +1,8 @@
-// Package app wires the proxy's parts together from its settings, and runs them
-// from start to shutdown.
+// Package app wires the proxy's parts together from its settings, and runs them from start to shutdown.
+//
+// A program starts in [Main], which prepares the process. A command then makes an [App], which has the Redis
+// client, the token store and the Harvest client. A command that serves goes on to open a [Server]
+// with [App.Listen], and runs it with [Server.Serve].
 package app
 
 import (
@@ -7,23 +10,21 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log"
 	"log/slog"
 	"runtime/debug"
 	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/logging"
 
 	"harvest-proxy/internal/admin"
-	"harvest-proxy/internal/connect"
-	"harvest-proxy/internal/doctor"
+	"harvest-proxy/internal/admin/connect"
+	"harvest-proxy/internal/admin/doctor"
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/pacing"
-	"harvest-proxy/internal/redisconn"
 	"harvest-proxy/internal/settings"
-	"harvest-proxy/internal/usage"
+	"harvest-proxy/internal/traffic/ratelimit"
+	"harvest-proxy/internal/traffic/usage"
 	"harvest-proxy/metrics"
 	"harvest-proxy/tokenstore"
 )
@@ -31,118 +32,51 @@ import (
 // version is set by the linker: -ldflags "-X harvest-proxy/internal/app.version=1.2.3".
 var version string
 
-// Version returns the version stamped into the build, else the module's, else "dev".
+// Version returns the version that the linker has set, or else the module's version, or else "dev".
 func Version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && version == "" && info.Main.Version != "(devel)" {
-		return cmp.Or(info.Main.Version, "dev")
+	if version != "" {
+		return version
 	}
-	return cmp.Or(version, "dev")
+	info, ok := debug.ReadBuildInfo()
+	if !ok || info.Main.Version == "" || info.Main.Version == "(devel)" {
+		return "dev"
+	}
+	return info.Main.Version
 }
 
-// An App is the parts that the server and the commands share.
+// An App has the parts that the server and the commands share.
 type App struct {
-	// Settings are as they were at the start, and live follows their files.
+	// Settings are as they were at the start.
 	Settings *settings.Settings
-	live     *settings.Live
 	Log      *slog.Logger
 	Store    *tokenstore.Store
 
+	// live has the settings as their files have them now.
+	live    *settings.Live
 	metrics *metrics.Metrics
 	redis   redis.UniversalClient
 	harvest *harvest.Client
-	pacer   *pacing.Pacer
+	pacer   *ratelimit.Pacer
 }
 
-// New wires an App that logs to logs. It makes no network call.
+// New returns an App that writes its log to logs. It makes no network call, and changes nothing global.
 func New(s *settings.Settings, logs io.Writer) (*App, error) {
-	// go-redis and net/http log by themselves what a peer has sent, which can
-	// echo a secret. Their failures also come back as errors, and are logged then.
-	logging.Disable()
-	log.SetOutput(io.Discard)
-
-	// A token call is never repeated, so it gets a connection of its own: one
-	// from a pool could be closed just as the refresh token is sent.
-	transport := harvest.NewTransport()
-	transport.DisableKeepAlives, transport.DisableCompression = true, false
-
 	live := settings.NewLive(s)
 	a := &App{
-		live:     live,
 		Settings: s,
 		Log:      newLogger(s, logs),
+		live:     live,
 		metrics:  metrics.New(Version()),
 		redis:    live.NewRedis(),
-		harvest: &harvest.Client{
-			Dialect:      s.Dialect.Dialect,
-			APIURL:       string(s.UpstreamURL),
-			TokenInQuery: s.TokenInQuery(),
-			Subdomain:    s.Subdomain,
-			AuthURL:      s.AuthOrigin(),
-			Application: func() harvest.Application {
-				now := live.Current()
-				return harvest.Application{ID: now.ClientID.Reveal(), Secret: now.ClientSecret}
-			},
-			UserAgent: cmp.Or(s.UserAgent, "harvest-proxy/"+Version()),
-			Transport: transport,
-		},
+		harvest:  newHarvestClient(s, live),
 	}
-	a.avoidLoop()
 	a.pacer = a.newPacer(s.RateLimit)
-	var err error
-	a.Store, err = tokenstore.New(a.storeConfig())
-	return a, err
-}
-
-func (a *App) storeConfig() tokenstore.Config {
-	s := a.Settings
-	cfg := tokenstore.Config{
-		Redis: a.redis, KeyPrefix: s.KeyPrefix, WaitReplicas: int(s.WaitReplicas), Keys: s.Keys(),
-		Accounts: a.harvest.AccountIDs, Identify: a.loginLookup().identify, RefreshAhead: s.RefreshAhead, CacheTTL: s.CacheTTL,
-		Metrics: a.metrics, Log: a.Log,
+	store, err := tokenstore.New(a.storeConfig())
+	if err != nil {
+		return nil, err
 	}
-	if !s.ClientSecret.Empty() {
-		cfg.Refresh = a.harvest.Refresh
-	}
-	return cfg
-}
-
-// Grants returns the operations on grants, which log their changes as made via the given way.
-func (a *App) Grants(via string) *admin.Grants {
-	return &admin.Grants{Store: a.Store, Links: a.links(), Harvest: a.harvest, Log: a.Log.With("via", via)}
-}
-
-// links returns nil if there are no connect pages to link to.
-func (a *App) links() *connect.Links {
-	if a.Settings.PublicURL == "" {
-		return nil
-	}
-	return &connect.Links{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix, PublicURL: strings.TrimRight(a.Settings.PublicURL, "/")}
-}
-
-// Usage returns the report of who uses the rate limits.
-func (a *App) Usage() usage.Report {
-	return usage.Report{Book: usage.Book{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix}, Quota: a.Settings.RateLimit.Allows(usage.Span)}
-}
-
-// NewMeter returns a meter that counts towards Usage.
-func (a *App) NewMeter() *usage.Meter { return usage.NewMeter(a.Usage().Book, a.metrics.StoreErrors) }
-
-// Doctor returns the checks of this App's surroundings.
-func (a *App) Doctor() *doctor.Doctor {
-	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}
-}
-
-// FindRedis gives a Cluster's client time to learn the nodes. One that is frozen, and asked first, would use up a whole call's time.
-func (a *App) FindRedis(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	// If this fails, so does the next call, and says why.
-	_, _ = redisconn.Primaries(ctx, a.redis)
-}
-
-// Close waits, until ctx ends, for refreshed grants to be saved.
-func (a *App) Close(ctx context.Context) error {
-	return errors.Join(a.Store.Close(ctx), a.redis.Close())
+	a.Store = store
+	return a, nil
 }
 
 func newLogger(s *settings.Settings, w io.Writer) *slog.Logger {
@@ -151,4 +85,117 @@ func newLogger(s *settings.Settings, w io.Writer) *slog.Logger {
 		return slog.New(slog.NewTextHandler(w, options))
 	}
 	return slog.New(slog.NewJSONHandler(w, options))
+}
+
+// newHarvestClient returns the client for the proxy's own calls to Harvest, such as refreshes.
+func newHarvestClient(s *settings.Settings, live *settings.Live) *harvest.Client {
+	transport := harvest.NewTransport()
+	// A call to the token endpoint is never retried, so each gets a new connection.
+	// A pooled one could be closed just as the refresh token is being sent.
+	transport.DisableKeepAlives = true
+	// The proxy reads these responses itself, so net/http may ask for gzip and decompress them.
+	transport.DisableCompression = false
+
+	return &harvest.Client{
+		APIVersion:   s.APIVersion.APIVersion,
+		APIURL:       string(s.UpstreamURL),
+		TokenInQuery: s.TokenInQuery(),
+		Subdomain:    s.Subdomain,
+		AuthURL:      s.AuthOrigin(),
+		Application: func() harvest.Application {
+			current := live.Current()
+			return harvest.Application{ID: current.ClientID.Reveal(), Secret: current.ClientSecret}
+		},
+		UserAgent: cmp.Or(s.UserAgent, "harvest-proxy/"+Version()),
+		Transport: transport,
+	}
+}
+
+// newPacer returns a rate limiter that applies limit to all calls, and PROXY_REPORTS_RATE_LIMIT to reports as well.
+func (a *App) newPacer(limit ratelimit.Limit) *ratelimit.Pacer {
+	return ratelimit.New(ratelimit.Config{
+		Redis:     a.redis,
+		KeyPrefix: a.Settings.KeyPrefix,
+		All:       limit,
+		Reports:   a.Settings.ReportsRateLimit,
+		MaxWait:   a.Settings.MaxWait,
+		Metrics:   a.metrics,
+		Log:       a.Log,
+	})
+}
+
+func (a *App) storeConfig() tokenstore.Config {
+	s := a.Settings
+	cfg := tokenstore.Config{
+		Redis:        a.redis,
+		KeyPrefix:    s.KeyPrefix,
+		WaitReplicas: int(s.WaitReplicas),
+		Keys:         s.Keys(),
+		Accounts:     a.harvest.AccountIDs,
+		Identify:     a.newLoginLookup().identify,
+		RefreshAhead: s.RefreshAhead,
+		CacheTTL:     s.CacheTTL,
+		Metrics:      a.metrics,
+		Log:          a.Log,
+	}
+	// Without the client secret, the store leaves refreshing to other pods.
+	if !s.ClientSecret.Empty() {
+		cfg.Refresh = a.harvest.Refresh
+	}
+	return cfg
+}
+
+// Grants returns the operations on grants. Each change is logged with via, which says where it came from, such as "cli".
+func (a *App) Grants(via string) *admin.Grants {
+	return &admin.Grants{
+		Store:   a.Store,
+		Links:   a.connectLinks(),
+		Harvest: a.harvest,
+		Log:     a.Log.With("via", via),
+	}
+}
+
+// connectLinks returns nil if there are no connect pages to link to.
+func (a *App) connectLinks() *connect.Links {
+	if a.Settings.PublicURL == "" {
+		return nil
+	}
+	return &connect.Links{
+		Redis:     a.redis,
+		KeyPrefix: a.Settings.KeyPrefix,
+		PublicURL: strings.TrimRight(a.Settings.PublicURL, "/"),
+	}
+}
+
+// Usage returns the report of who uses the rate limits.
+func (a *App) Usage() usage.Report {
+	return usage.Report{
+		Store: usage.Store{Redis: a.redis, KeyPrefix: a.Settings.KeyPrefix},
+		Quota: a.Settings.RateLimit.Allows(usage.Span),
+	}
+}
+
+// NewMeter returns a meter whose counts appear in Usage.
+func (a *App) NewMeter() *usage.Meter { return usage.NewMeter(a.Usage().Store, a.metrics.StoreErrors) }
+
+// Doctor returns the checks of the App's settings, its Redis and its Harvest.
+func (a *App) Doctor() *doctor.Doctor {
+	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}
+}
+
+// DiscoverRedisNodes gives the client of a Redis Cluster time to learn its nodes. Otherwise the first call
+// would have to, and a frozen node that is asked first would use up that call's whole timeout.
+func (a *App) DiscoverRedisNodes(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	// If this fails, so does the next call, which reports why.
+	_, _ = redisconn.Primaries(ctx, a.redis)
+}
+
+// Close waits until refreshed grants are saved or ctx ends, and then closes the connections to Redis.
+// It is for an App that does not serve: Server.Serve closes its own.
+func (a *App) Close(ctx context.Context) error {
+	storeErr := a.Store.Close(ctx)
+	redisErr := a.redis.Close()
+	return errors.Join(storeErr, redisErr)
 }

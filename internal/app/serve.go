@@ -4,108 +4,105 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"net"
-	"net/http"
-	"os"
-	"os/signal"
 	"sync"
-	"syscall"
 	"time"
 
-	"harvest-proxy/internal/webhook"
+	"harvest-proxy/internal/admin/webhook"
 	"harvest-proxy/tokenstore"
 )
 
-// Serve runs until the drain delay after ctx ends, and then finishes the requests
-// and refreshes under way. It fails if a refreshed grant is left unsaved.
+// Serve takes requests until ctx ends or a listener fails. It then shuts down gracefully, and closes the App.
+// It returns an error if a listener has failed, or if a refreshed grant is left unsaved.
 func (s *Server) Serve(ctx context.Context) error {
 	a := s.app
 	SurviveBrokenPipes()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	go padRuntime(ctx)
-	go a.FindRedis(ctx)
-	broken := make(chan error, len(s.ports)+1)
-	about := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.Dialect.Name)}
+	go holdBallast(ctx)
+	go a.DiscoverRedisNodes(ctx)
+
+	listenerFailed := make(chan error, 1)
 	for _, p := range s.ports {
-		about = append(about, slog.String(p.name, p.listener.Addr().String()))
-		serve := func(listener net.Listener) {
-			if err := p.server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
-				broken <- err
-			}
-		}
-		go serve(p.listener)
-		if p.tunnels != nil {
-			go serve(p.tunnels)
+		p.start(listenerFailed)
+	}
+	s.logStart(ctx)
+
+	// These jobs stop as soon as the shutdown begins.
+	var upkeep sync.WaitGroup
+	if !s.private() {
+		upkeep.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
+		if !a.Settings.WebhookURL.Empty() {
+			upkeep.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, a.deliverWebhook) })
 		}
 	}
-	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", about...)
-	for name, doubt := range a.Settings.Doubts {
-		a.Log.Warn(name + " " + doubt)
+
+	// These jobs run until the shutdown is over, since the last request and the last save need them.
+	untilShutDown, stopLastJobs := context.WithCancel(context.WithoutCancel(ctx))
+	var metering sync.WaitGroup
+	metering.Go(func() { s.meter.Run(untilShutDown) })
+	go a.reloadFiles(untilShutDown)
+
+	var listenerErr error
+	select {
+	case <-ctx.Done():
+	case listenerErr = <-listenerFailed:
+	}
+	stop()
+	shutdownErr := s.shutDown(&upkeep)
+	stopLastJobs()
+	metering.Wait()
+	closeErr := a.redis.Close()
+	return errors.Join(listenerErr, shutdownErr, closeErr)
+}
+
+// logStart logs the ports' addresses, and what looks wrong in the settings.
+func (s *Server) logStart(ctx context.Context) {
+	a := s.app
+	attrs := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.APIVersion.Name)}
+	for _, p := range s.ports {
+		attrs = append(attrs, slog.String(p.name, p.addr().String()))
+	}
+	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", attrs...)
+
+	for name, warning := range a.Settings.Warnings {
+		a.Log.Warn(name + " " + warning)
 	}
 	if a.Settings.ClientSecret.Empty() {
 		a.Log.Warn("HARVEST_CLIENT_SECRET is not set, so only tokens that need no refresh will work")
 	}
-
-	var background sync.WaitGroup
-	if s.ops != nil {
-		background.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
-	}
-	if s.ops != nil && !a.Settings.WebhookURL.Empty() {
-		background.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, a.deliver) })
-	}
-
-	// These outlast the last request, and the last save.
-	lasting, stopLasting := context.WithCancel(context.WithoutCancel(ctx))
-	var meter sync.WaitGroup
-	meter.Go(func() { s.meter.Run(lasting) })
-	go a.followFiles(lasting)
-
-	var failure error
-	select {
-	case <-ctx.Done():
-	case failure = <-broken:
-	}
-	stop()
-	failure = errors.Join(failure, s.shutDown(&background))
-	stopLasting()
-	meter.Wait()
-	return errors.Join(failure, a.redis.Close())
 }
 
-func (a *App) deliver(ctx context.Context, event tokenstore.Event) error {
-	s := a.live.Current()
-	return webhook.New(s.WebhookURL, s.WebhookSecret, a.harvest.UserAgent).Deliver(ctx, event)
+// deliverWebhook posts an event, with the URL and the secret as their files have them now.
+func (a *App) deliverWebhook(ctx context.Context, event tokenstore.Event) error {
+	current := a.live.Current()
+	hook := webhook.New(current.WebhookURL, current.WebhookSecret, a.harvest.UserAgent)
+	return hook.Deliver(ctx, event)
 }
 
-func (s *Server) shutDown(background *sync.WaitGroup) error {
+// shutDown fails the readiness probe, and keeps serving for PROXY_DRAIN_DELAY. Then, within PROXY_SHUTDOWN_TIMEOUT,
+// it waits for the requests in flight and for the upkeep jobs, which have been told to stop, and closes the store.
+func (s *Server) shutDown(upkeep *sync.WaitGroup) error {
 	a := s.app
-	s.leaving.Store(true)
+	s.shuttingDown.Store(true)
 	a.Log.Info("shutting down")
 	time.Sleep(a.Settings.DrainDelay)
-	ctx, cancel := context.WithTimeout(context.Background(), a.Settings.ShutdownTimeout)
+
+	timeout := a.Settings.ShutdownTimeout
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	// A refresh begun any later might be cut off, and that would lose the grant.
-	defer time.AfterFunc(a.Settings.ShutdownTimeout/2, a.Store.Drain).Stop()
-	// However slow a request is, some time is left to log it and to compare the grants with Redis.
-	finishing, cancel := context.WithTimeout(ctx, a.Settings.ShutdownTimeout-a.Settings.ShutdownTimeout/10)
-	defer cancel()
-	for _, p := range s.ports {
-		// The operations port stays, so that an unsaved grant can be seen to the end.
-		if p == s.ops {
-			continue
-		}
-		background.Go(func() {
-			if !p.finish(finishing) {
-				a.Log.Warn("requests were still in flight near the end of PROXY_SHUTDOWN_TIMEOUT, and are cut off", "port", p.name)
-			}
-		})
-	}
-	background.Wait()
+	// No refresh starts in the second half of the timeout. It might be cut off, and that would lose the grant.
+	stopRefreshing := time.AfterFunc(timeout/2, a.Store.Drain)
+	defer stopRefreshing.Stop()
+
+	// However slow a request is, a tenth of the timeout is left to log it and to compare the cached grants with Redis.
+	s.finishRequests(ctx, timeout-timeout/10)
+	upkeep.Wait()
 	err := a.Store.Close(ctx)
-	if s.ops != nil {
-		// An admin call under way still gets its answer.
-		s.ops.finish(ctx)
+
+	// The operations port closes last, so that the metrics show an unsaved grant to the end.
+	// An admin call that is in flight still gets its response.
+	if !s.private() {
+		s.ops.shutDown(ctx)
 	}
 	for _, p := range s.ports {
 		p.awaitHandlers(ctx)
@@ -113,15 +110,22 @@ func (s *Server) shutDown(background *sync.WaitGroup) error {
 	return err
 }
 
-// UntilSignal returns a context that SIGTERM or an interrupt ends. A second
-// signal then has its usual effect, and ends the process at once.
-func UntilSignal() context.Context {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
-	context.AfterFunc(ctx, stop)
-	return ctx
+// finishRequests shuts down every port but the operations port. It cuts off the requests that outlast timeout.
+func (s *Server) finishRequests(ctx context.Context, timeout time.Duration) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	var ports sync.WaitGroup
+	for _, p := range s.ports {
+		if p == s.ops {
+			continue
+		}
+		ports.Go(func() {
+			finished := p.shutDown(ctx)
+			if !finished {
+				s.app.Log.Warn("requests were still in flight near the end of PROXY_SHUTDOWN_TIMEOUT, and are cut off",
+					"port", p.name)
+			}
+		})
+	}
+	ports.Wait()
 }
-
-// SurviveBrokenPipes is for a process that refreshes. Go would otherwise end it
-// at its next log line, once the reader of its output has gone. The signal is caught
-// and not ignored, since a program that this one starts would inherit that.
-func SurviveBrokenPipes() { signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) }

@@ -5,20 +5,20 @@ import (
 	"io"
 	"net/http"
 
-	"harvest-proxy/internal/once"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/once"
+	"harvest-proxy/internal/base/secret"
 )
 
-// maxReply bounds what is read of an answer from the OAuth origin.
-const maxReply = 1 << 20
+// maxBodySize bounds what a Client reads of a response's body.
+const maxBodySize = 1 << 20
 
-// A Client makes the proxy's own calls to Harvest. Its errors hold no secret
-// and nothing that Harvest wrote freely. Each call needs a context with a deadline.
+// A Client makes the proxy's own calls to Harvest. Its errors hold no secret,
+// and no free text from Harvest. Each call needs a context with a deadline.
 type Client struct {
-	Dialect Dialect
-	// APIURL and AuthURL are the origins to use in place of Harvest's own.
+	APIVersion APIVersion
+	// APIURL and AuthURL are the origins of the API and of the OAuth endpoints.
 	APIURL, AuthURL string
-	// TokenInQuery is where the API is sent a token.
+	// TokenInQuery sends the API its token in the query, and not in a header.
 	TokenInQuery bool
 	// Subdomain, if set, is the only company that may authorize.
 	Subdomain string
@@ -34,28 +34,33 @@ type Application struct {
 	Secret secret.Value
 }
 
-// An answer is what came of one request. Its status is zero if nothing did.
-type answer struct {
+// A response is an HTTP response with its body read. Its status is zero if none arrived.
+type response struct {
 	status int
 	header http.Header
 	body   []byte
 }
 
 // send makes exactly one request, and never follows a redirect, which would take
-// the credentials elsewhere. When the body breaks off, it returns both the part
-// that came and the error.
-func (c *Client) send(req *http.Request) (got answer, err error) {
+// the credentials elsewhere. If the body is cut short, it returns both the part
+// that arrived and the error.
+func (c *Client) send(req *http.Request) (response, error) {
 	req = req.Clone(req.Context())
 	req.Header.Set("Accept", "application/json")
 	req.Header.Set("User-Agent", c.UserAgent)
-	if err := once.Send(c.Transport, req, func(res *http.Response) {
-		got.status, got.header = res.StatusCode, res.Header
-		got.body, err = io.ReadAll(io.LimitReader(res.Body, maxReply))
-	}); err != nil {
-		return answer{}, fmt.Errorf("no answer from Harvest: %w", err)
-	}
+
+	var resp response
+	var readErr error
+	err := once.Send(c.Transport, req, func(raw *http.Response) {
+		resp.status = raw.StatusCode
+		resp.header = raw.Header
+		resp.body, readErr = io.ReadAll(io.LimitReader(raw.Body, maxBodySize))
+	})
 	if err != nil {
-		err = fmt.Errorf("the answer from Harvest broke off: %w", secret.Unquoted(err))
+		return response{}, fmt.Errorf("no response from Harvest: %w", err)
 	}
-	return got, err
+	if readErr != nil {
+		return resp, fmt.Errorf("the response from Harvest was cut short: %w", secret.Unquoted(readErr))
+	}
+	return resp, nil
 }

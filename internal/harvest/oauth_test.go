@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/oauth2"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 )
 
 // refreshAgainst makes one refresh, and checks that it was exactly one request.
@@ -24,8 +24,8 @@ func refreshAgainst(t *testing.T, handler http.HandlerFunc) (*oauth2.Token, erro
 		handler(w, r)
 	}))
 	defer server.Close()
-	dialect, _ := DialectNamed("v1")
-	c := &Client{Dialect: dialect, AuthURL: server.URL, Application: func() Application { return Application{"id+/=", secret.New("SECRET")} }, UserAgent: "agent", Transport: NewTransport()}
+	version, _ := APIVersionNamed("v1")
+	c := &Client{APIVersion: version, AuthURL: server.URL, Application: func() Application { return Application{"id+/=", secret.New("SECRET")} }, UserAgent: "agent", Transport: NewTransport()}
 	token, err := c.Refresh(t.Context(), "SPENT+/=")
 	if calls.Load() != 1 {
 		t.Errorf("%d requests", calls.Load())
@@ -43,7 +43,7 @@ func TestRefreshIsOneFormWithEverythingEscapedOnce(t *testing.T) {
 	})
 }
 
-func TestNoOddityInAReplyLosesItsTokens(t *testing.T) {
+func TestNoOddityInAResponseLosesItsTokens(t *testing.T) {
 	const tokens, usual = `"access_token":"a+/=","refresh_token":"r+\/\u003d"`, 18 * time.Hour
 	for body, life := range map[string]time.Duration{
 		`{` + tokens + `,"expires_in":3600}`:                           time.Hour,
@@ -60,7 +60,7 @@ func TestNoOddityInAReplyLosesItsTokens(t *testing.T) {
 		for _, label := range []string{"application/json", "text/plain", "text/html"} {
 			token, err := refreshAgainst(t, func(w http.ResponseWriter, _ *http.Request) {
 				w.Header().Set("Content-Type", label)
-				// The reply claims to be longer than it is, so it also breaks off.
+				// The response claims to be longer than it is, so it is also cut short.
 				w.Header().Set("Content-Length", "999")
 				fmt.Fprint(w, body)
 			})

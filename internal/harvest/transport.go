@@ -7,7 +7,7 @@ import (
 )
 
 // NewTransport returns a connection pool for calls to Harvest. How long to wait
-// for an answer is left to each request's context.
+// for a response is left to each request's context.
 func NewTransport() *http.Transport {
 	return &http.Transport{
 		Proxy:               http.ProxyFromEnvironment,
@@ -22,7 +22,7 @@ func NewTransport() *http.Transport {
 			PingTimeout:      10 * time.Second,
 			WriteByteTimeout: 30 * time.Second,
 		},
-		// Whoever sends a request asks for gzip, and unpacks it.
+		// Whoever sends a request asks for gzip, and decompresses the response itself.
 		DisableCompression: true,
 	}
 }

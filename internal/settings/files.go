@@ -6,12 +6,12 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/text"
+	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/base/text"
 )
 
-// maxFile is several times a bundle of every public CA.
-const maxFile = 1 << 20
+// maxFileSize is several times a bundle of every public CA.
+const maxFileSize = 1 << 20
 
 var tlsFiles = []string{"REDIS_CA_FILE", "REDIS_CERT_FILE", "REDIS_KEY_FILE"}
 
@@ -28,10 +28,12 @@ func fileSettings() (names []string) {
 	return append(names, tlsFiles...)
 }
 
+// readFiles reads the files that vars name, and leaves out those that cannot be read.
 func readFiles(vars variables) files {
 	found := files{}
 	for _, name := range fileSettings() {
-		if content, err := readFile(tidy(vars.get(name))); err == nil {
+		path := trim(vars.get(name))
+		if content, err := readFile(path); err == nil {
 			found[name] = secret.New(string(content))
 		}
 	}
@@ -44,24 +46,26 @@ func readFile(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }()
-	return io.ReadAll(io.LimitReader(file, maxFile))
+	return io.ReadAll(io.LimitReader(file, maxFileSize))
 }
 
-// secretOf returns a secret's value, from its variable or else from its file.
-func (s *Settings) secretOf(name string, bad InvalidError) string {
-	twin := name + "_FILE"
-	file, read := s.files[twin]
+// secretValue returns a secret's value, from its variable or else from its file.
+func (s *Settings) secretValue(name string, bad InvalidError) string {
+	fileSetting := name + "_FILE"
+	file, read := s.files[fileSetting]
 	if !read {
 		return s.vars.get(name)
 	}
-	bad.require(s.vars.get(name) == "", twin, "cannot be set together with "+name)
+	bad.require(s.vars.get(name) == "", fileSetting, "cannot be set together with "+name)
 	content := file.Reveal()
-	if strings.ContainsRune(content, 0) || !utf8.ValidString(content) && name != "REDIS_PASSWORD" {
-		// Windows PowerShell writes UTF-16.
+	// Windows PowerShell writes UTF-16, which has zero bytes. A Redis password may be any other bytes.
+	isUTF16 := strings.ContainsRune(content, 0)
+	otherEncoding := !utf8.ValidString(content) && name != "REDIS_PASSWORD"
+	if isUTF16 || otherEncoding {
 		content = string(text.Decode([]byte(content)))
 	}
 	content = strings.TrimRight(strings.TrimPrefix(content, "\uFEFF"), "\r\n")
-	// An empty key file must not quietly turn sealing off.
-	bad.require(tidy(content) != "", twin, "names an empty file")
+	// An empty key file must not quietly turn encryption off.
+	bad.require(trim(content) != "", fileSetting, "names an empty file")
 	return content
 }

@@ -7,7 +7,7 @@ import (
 )
 
 // Keys returns the encryption keys. A first entry of "none" is a nil key: records
-// are opened but not sealed, which is the safe first step to turning sealing on.
+// are decrypted but not encrypted, which is the safe first step to turning encryption on.
 func (s *Settings) Keys() [][]byte { return s.keys(InvalidError{}) }
 
 func (s *Settings) keys(bad InvalidError) [][]byte {
@@ -17,7 +17,8 @@ func (s *Settings) keys(bad InvalidError) [][]byte {
 	entries := strings.Split(s.EncryptionKeys.Reveal(), ",")
 	keys := make([][]byte, len(entries))
 	for i, entry := range entries {
-		if entry = strings.TrimSpace(entry); i == 0 && entry == "none" && len(entries) > 1 {
+		entry = strings.TrimSpace(entry)
+		if i == 0 && entry == "none" && len(entries) > 1 {
 			continue
 		}
 		var err error

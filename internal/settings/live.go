@@ -12,29 +12,33 @@ import (
 	"sync/atomic"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 )
 
 // rereadEvery is how often the files are read again.
 const rereadEvery = 5 * time.Second
 
-// Live is the settings as their files now have them. It is safe for concurrent use.
+// maxPasswords bounds the present and earlier Redis passwords that are tried.
+const maxPasswords = 6
+
+// Live holds the current settings, which change when a file that they name does. It is safe for concurrent use.
 type Live struct{ current atomic.Pointer[Settings] }
 
-// NewLive starts from s.
+// NewLive returns a Live whose first settings are s.
 func NewLive(s *Settings) *Live {
 	l := &Live{}
 	l.current.Store(s)
 	return l
 }
 
-// Current returns settings that do not change.
+// Current returns the settings that are in force. A later change replaces them, and does not modify them.
 func (l *Live) Current() *Settings { return l.current.Load() }
 
-// Follow reads the files again and again until ctx ends, and calls changed after each change that it has taken.
-func (l *Live) Follow(ctx context.Context, log *slog.Logger, changed func()) {
+// Watch rereads the files until ctx ends. When one has changed, it updates the settings and then calls changed.
+func (l *Live) Watch(ctx context.Context, log *slog.Logger, changed func()) {
 	seen := l.Current().files
-	for tick := time.Tick(rereadEvery); len(l.Current().files) > 0; {
+	tick := time.Tick(rereadEvery)
+	for len(l.Current().files) > 0 {
 		select {
 		case <-ctx.Done():
 			return
@@ -42,52 +46,51 @@ func (l *Live) Follow(ctx context.Context, log *slog.Logger, changed func()) {
 		}
 		if found := l.Current().reread(); !maps.Equal(found, seen) {
 			seen = found
-			l.take(found, log)
+			l.apply(found, log)
 			changed()
 		}
 	}
 }
 
-// reread leaves a pipe, such as a shell's <(…), as it was: that can be read only once.
+// reread returns what the files hold now. A pipe, such as a shell's <(…), can be read only once, so it keeps its content.
 func (s *Settings) reread() files {
-	paths, kept := variables{}, files{}
+	paths := variables{}
+	found := files{}
 	for name, content := range s.files {
-		if info, err := os.Stat(tidy(s.vars.get(name))); err == nil && !info.Mode().IsRegular() && !info.IsDir() {
-			kept[name] = content
+		if isPipe(trim(s.vars.get(name))) {
+			found[name] = content
 		} else {
 			paths[name] = s.vars[name]
 		}
 	}
-	maps.Copy(kept, readFiles(paths))
-	return kept
+	maps.Copy(found, readFiles(paths))
+	return found
 }
 
-// take puts the new files in force, but for the bad ones.
-func (l *Live) take(found files, log *slog.Logger) {
+// isPipe reports whether path exists, and is neither an ordinary file nor a folder.
+func isPipe(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && !info.Mode().IsRegular() && !info.IsDir()
+}
+
+// apply puts the files' new content in force. A file that cannot be used keeps its old content.
+func (l *Live) apply(found files, log *slog.Logger) {
 	old := l.Current()
 	next, err := load(old.vars, found)
 	if err == nil && next.redisAddress() != old.redisAddress() {
 		err = InvalidError{"REDIS_URL": "differs in more than its login, which takes a restart"}
 	}
-	if bad, ok := errors.AsType[InvalidError](err); ok {
-		usable := maps.Clone(found)
-		for name, fault := range bad {
-			name = strings.TrimSuffix(name, "_FILE") + "_FILE"
-			log.Error("a changed file cannot be used, so the old value stays", "setting", name, "fault", fault)
-			if content, had := old.files[name]; had {
-				usable[name] = content
-			}
-		}
-		if !maps.Equal(usable, found) {
-			l.take(usable, log)
-		}
-	}
 	if err != nil {
+		bad, _ := errors.AsType[InvalidError](err)
+		usable := revertBadFiles(found, old.files, bad, log)
+		if !maps.Equal(usable, found) {
+			l.apply(usable, log)
+		}
 		return
 	}
-	// Redis may get its new password a little later than the pods do.
-	passwords := distinct(slices.Concat(next.login.passwords, old.login.passwords)...)
-	next.login.passwords = passwords[:min(len(passwords), 6)]
+	// The old passwords are still tried, since Redis may get the new one a little later than the pods do.
+	passwords := distinct(slices.Concat(next.credentials.passwords, old.credentials.passwords))
+	next.credentials.passwords = passwords[:min(len(passwords), maxPasswords)]
 	for name, content := range next.files {
 		if content != old.files[name] {
 			log.Info("a changed file was read", "setting", name)
@@ -96,13 +99,28 @@ func (l *Live) take(found files, log *slog.Logger) {
 	l.current.Store(next)
 }
 
-// redisAddress is REDIS_URL without what a new connection can follow.
+// revertBadFiles logs each fault, and returns found with the old content in place of the files at fault.
+func revertBadFiles(found, old files, bad InvalidError, log *slog.Logger) files {
+	usable := maps.Clone(found)
+	for name, fault := range bad {
+		name = strings.TrimSuffix(name, "_FILE") + "_FILE"
+		log.Error("a changed file cannot be used, so the old value stays", "setting", name, "fault", fault)
+		if content, had := old[name]; had {
+			usable[name] = content
+		}
+	}
+	return usable
+}
+
+// redisAddress returns REDIS_URL without the user and password, which are all that can change without a restart.
 func (s *Settings) redisAddress() secret.Value {
 	u, err := url.Parse(s.RedisURL.Reveal())
 	if err != nil {
 		return s.RedisURL
 	}
-	if options := u.Query(); s.RedisMode == "sentinel" {
+	if s.RedisMode == "sentinel" {
+		// The URL's own user and password are for the sentinels, and those in the query are for Redis.
+		options := u.Query()
 		options.Del("username")
 		options.Del("password")
 		u.RawQuery = options.Encode()

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"harvest-proxy/internal/secret"
-
 	"github.com/caarlos0/env/v11"
+
+	"harvest-proxy/internal/base/secret"
 )
 
 // InvalidError maps the name of each bad setting to what is wrong with it. It holds
@@ -24,10 +24,17 @@ func (bad InvalidError) Error() string {
 	return text
 }
 
-// require notes a setting as bad unless ok. The first fault found in it stands.
-func (bad InvalidError) require(ok bool, name, fault string) {
-	if _, noted := bad[name]; !ok && !noted {
+// add notes a fault in a setting. Only the first that is found in each is kept.
+func (bad InvalidError) add(name, fault string) {
+	if _, noted := bad[name]; !noted {
 		bad[name] = fault
+	}
+}
+
+// require notes a fault in a setting unless ok.
+func (bad InvalidError) require(ok bool, name, fault string) {
+	if !ok {
+		bad.add(name, fault)
 	}
 }
 
@@ -46,37 +53,50 @@ func Load(environ []string) (*Settings, error) {
 	return load(vars, readFiles(vars))
 }
 
+// load builds the settings from the variables and the content of the files that they name. It does no I/O.
 func load(given variables, files files) (*Settings, error) {
-	s, vars, bad := &Settings{Doubts: InvalidError{}, vars: given, files: files}, map[string]string{}, InvalidError{}
+	s := &Settings{Warnings: InvalidError{}, vars: given, files: files}
+	bad := InvalidError{}
 	s.checkNames(bad)
+	values := map[string]string{}
 	for _, setting := range All() {
 		value := given.get(setting.Name)
 		if setting.Secret {
-			value = s.secretOf(setting.Name, bad)
+			value = s.secretValue(setting.Name, bad)
 		}
-		vars[setting.Name] = s.tidied(setting.Name, value, bad)
+		values[setting.Name] = s.cleanValue(setting.Name, value, bad)
 	}
 	for _, name := range fileSettings() {
 		_, read := files[name]
-		bad.require(!quoted(strings.TrimSpace(given.get(name))), name, inQuotes)
+		bad.require(!quoted(strings.TrimSpace(given.get(name))), name, stillQuoted)
 		bad.require(read || given.get(name) == "", name, "must name a file that can be read")
 	}
 
-	failures, _ := errors.AsType[env.AggregateError](env.ParseWithOptions(s, env.Options{Environment: vars}))
-	for _, failure := range failures.Errors {
-		unparsed, ok := errors.AsType[env.ParseError](failure)
-		if !ok {
-			return nil, failure
-		}
-		field, _ := reflect.TypeFor[Settings]().FieldByName(unparsed.Name)
-		bad.require(false, field.Tag.Get("env"), "must be "+field.Tag.Get("want"))
+	if err := s.parse(values, bad); err != nil {
+		return nil, err
 	}
 	s.check(bad)
-	s.readLogin(bad)
+	s.readRedisCredentials(bad)
 	if len(bad) > 0 {
 		return nil, bad
 	}
 	return s, nil
+}
+
+// parse fills in the fields of s, and notes each value that does not parse. Its error means that a field's tags are wrong.
+func (s *Settings) parse(values map[string]string, bad InvalidError) error {
+	err := env.ParseWithOptions(s, env.Options{Environment: values})
+	failures, _ := errors.AsType[env.AggregateError](err)
+	for _, failure := range failures.Errors {
+		unparsed, ok := errors.AsType[env.ParseError](failure)
+		if !ok {
+			return failure
+		}
+		// The parser's own error may quote the value.
+		field, _ := reflect.TypeFor[Settings]().FieldByName(unparsed.Name)
+		bad.add(field.Tag.Get("env"), "must be "+field.Tag.Get("want"))
+	}
+	return nil
 }
 
 // LoadOpsListen reads PROXY_OPS_LISTEN, whatever may be wrong with the other settings.

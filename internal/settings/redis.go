@@ -2,9 +2,7 @@ package settings
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
-	"net"
 	"net/url"
 	"strconv"
 	"strings"
@@ -13,8 +11,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 
-	"harvest-proxy/internal/redisconn"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/redisconn"
+	"harvest-proxy/internal/base/secret"
 )
 
 // go-redis's defaults suit a large server: they stall for tens of seconds, and
@@ -25,27 +23,43 @@ const (
 	redisBufferSize = 4 << 10
 	// RESP2 has all that the proxy uses, and no push messages to look out for.
 	redisProtocol = 2
+	// Pipelines use the ordinary pool, and get none of their own.
+	redisPipelinePoolSize = -1
+	redisDialAttempts     = 1
+	// A dead primary sends no MOVED, so only a reload of the Cluster's state finds its successor.
+	redisClusterReloadInterval = 5 * time.Second
 )
 
-// A redisLogin is what a new connection needs, of which files can change any part.
-type redisLogin struct {
-	user string
-	// passwords has the likeliest first.
-	passwords []secret.Value
+const noReplicaReads = "must not send reads to replicas, which may hold a spent refresh token"
+
+// A redisTarget is a parsed REDIS_URL, in a form that is the same for every REDIS_MODE.
+type redisTarget struct {
+	user     string
+	password string
 	// tls is nil for a plain connection.
-	tls *tls.Config
+	tls         *tls.Config
+	dialTimeout time.Duration
+	// newClient returns a client that connects through dialer, with the credentials of retrier.
+	newClient func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient
 }
 
-// NewRedis returns a client for the configured Redis, which follows the files. It connects on first use.
+// NewRedis returns a client for the configured Redis. It connects on first use,
+// and each new connection takes the passwords and certificates that the files then hold.
 func (l *Live) NewRedis() redis.UniversalClient {
-	o := l.Current().redisOptions(InvalidError{})
-	dialer := &redisconn.Dialer{Timeout: max(0, *o.dialTimeout), TLS: func() *tls.Config { return l.Current().login.tls }}
-	retrier := &redisconn.Retrier{Dialer: dialer, Login: func() (string, []secret.Value) {
-		login := l.Current().login
-		return login.user, login.passwords
-	}}
-	*o.dialer, *o.credentials = dialer.Dial, retrier.Credentials
-	client := o.newClient()
+	// Load has already checked the URL.
+	target := l.Current().parseRedisURL(InvalidError{})
+	dialer := &redisconn.Dialer{
+		Timeout: max(0, target.dialTimeout),
+		TLS:     func() *tls.Config { return l.Current().credentials.tls },
+	}
+	retrier := &redisconn.Retrier{
+		Dialer: dialer,
+		Passwords: func() (string, []secret.Value) {
+			credentials := l.Current().credentials
+			return credentials.user, credentials.passwords
+		},
+	}
+	client := target.newClient(dialer, retrier)
 	client.AddHook(retrier)
 	if cluster, ok := client.(*redis.ClusterClient); ok {
 		// A scan, and a write that waits for replicas, go straight to a node.
@@ -54,88 +68,131 @@ func (l *Live) NewRedis() redis.UniversalClient {
 	return client
 }
 
-// redisOptions returns nil if it cannot read them. A parser's error quotes the URL with its password, so none is passed on.
-func (s *Settings) redisOptions(bad InvalidError) *redisOptions {
-	address, noMaintenance := s.RedisURL.Reveal(), &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	const replicaReads = "must not send reads to replicas, which may hold a spent refresh token"
-	parsed := func(ok bool, example string) bool {
-		ok = ok && meansWhatItSays(address)
-		bad.require(ok, "REDIS_URL", "must be like "+example+" for REDIS_MODE="+s.RedisMode+", with no option that is unknown in that mode; in a password, write # as %23, / as %2F, ? as %3F, @ as %40 and % as %25, or use REDIS_PASSWORD")
-		return ok
-	}
+// parseRedisURL notes what is wrong with REDIS_URL or REDIS_MODE, and returns nil if it cannot read them.
+// The errors of go-redis's parsers quote the URL with its password, so none is passed on.
+//
+// go-redis has an unrelated type of options for each mode, so each of the three functions
+// sets the defaults itself. TestEveryRedisModeHasTheSameDefaults keeps them in step.
+func (s *Settings) parseRedisURL(bad InvalidError) *redisTarget {
+	address := s.RedisURL.Reveal()
 	switch s.RedisMode {
 	case "standalone":
-		o, err := redis.ParseURL(address)
-		if !parsed(err == nil, "redis://[USER:PASSWORD@]HOST:PORT[/DB]") {
-			return nil
-		}
-		o.MaintNotificationsConfig = noMaintenance
-		return tuned(redisOptions{
-			o.Username, o.Password, o.TLSConfig, func() redis.UniversalClient { return redis.NewClient(o) }, &o.Dialer, &o.CredentialsProvider,
-			&o.Protocol, &o.PoolSize, &o.PipelinePoolSize, &o.ReadBufferSize, &o.WriteBufferSize, &o.DialerRetries,
-			&o.DialTimeout, &o.ReadTimeout, &o.ContextTimeoutEnabled, &o.DisableIdentity,
-		})
+		return parseStandaloneURL(address, bad)
 	case "sentinel":
-		o, err := redis.ParseFailoverURL(address)
-		if !parsed(err == nil && o.MasterName != "", "redis://SENTINEL:PORT?master_name=NAME&addr=SENTINEL2:PORT") {
-			return nil
-		}
-		bad.require(!o.ReplicaOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", replicaReads)
-		return tuned(redisOptions{
-			o.Username, o.Password, o.TLSConfig, func() redis.UniversalClient { return redis.NewFailoverClient(o) }, &o.Dialer, &o.CredentialsProvider,
-			&o.Protocol, &o.PoolSize, &o.PipelinePoolSize, &o.ReadBufferSize, &o.WriteBufferSize, &o.DialerRetries,
-			&o.DialTimeout, &o.ReadTimeout, &o.ContextTimeoutEnabled, &o.DisableIdentity,
-		})
+		return parseSentinelURL(address, bad)
 	case "cluster":
-		o, err := redis.ParseClusterURL(address)
-		if !parsed(err == nil, "redis://[USER:PASSWORD@]NODE:PORT?addr=NODE2:PORT") {
-			return nil
-		}
-		bad.require(!o.ReadOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", replicaReads)
-		// A dead primary sends no MOVED, so only a reload finds its successor.
-		o.ClusterStateReloadInterval, o.MaintNotificationsConfig = cmp.Or(o.ClusterStateReloadInterval, 5*time.Second), noMaintenance
-		return tuned(redisOptions{
-			o.Username, o.Password, o.TLSConfig, func() redis.UniversalClient { return redis.NewClusterClient(o) }, &o.Dialer, &o.CredentialsProvider,
-			&o.Protocol, &o.PoolSize, &o.PipelinePoolSize, &o.ReadBufferSize, &o.WriteBufferSize, &o.DialerRetries,
-			&o.DialTimeout, &o.ReadTimeout, &o.ContextTimeoutEnabled, &o.DisableIdentity,
-		})
+		return parseClusterURL(address, bad)
 	}
-	bad.require(false, "REDIS_MODE", "must be standalone, sentinel or cluster")
+	bad.add("REDIS_MODE", "must be standalone, sentinel or cluster")
 	return nil
 }
 
-// meansWhatItSays is false for a URL of which go-redis would quietly drop a part, or take a password for the address.
-func meansWhatItSays(address string) bool {
+func parseStandaloneURL(address string, bad InvalidError) *redisTarget {
+	o, err := redis.ParseURL(address)
+	if err != nil || !unambiguousURL(address) {
+		bad.add("REDIS_URL", redisURLAdvice("standalone", "redis://[USER:PASSWORD@]HOST:PORT[/DB]"))
+		return nil
+	}
+	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
+	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
+	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
+	o.DialerRetries = cmp.Or(o.DialerRetries, redisDialAttempts)
+	o.DialTimeout = cmp.Or(o.DialTimeout, redisTimeout)
+	o.ReadTimeout = cmp.Or(o.ReadTimeout, redisTimeout)
+	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	return &redisTarget{
+		user:        o.Username,
+		password:    o.Password,
+		tls:         o.TLSConfig,
+		dialTimeout: o.DialTimeout,
+		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
+			o.Dialer = dialer.Dial
+			o.CredentialsProvider = retrier.Credentials
+			return redis.NewClient(o)
+		},
+	}
+}
+
+func parseSentinelURL(address string, bad InvalidError) *redisTarget {
+	o, err := redis.ParseFailoverURL(address)
+	if err != nil || o.MasterName == "" || !unambiguousURL(address) {
+		bad.add("REDIS_URL", redisURLAdvice("sentinel", "redis://SENTINEL:PORT?master_name=NAME&addr=SENTINEL2:PORT"))
+		return nil
+	}
+	bad.require(!o.ReplicaOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", noReplicaReads)
+	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
+	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
+	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
+	o.DialerRetries = cmp.Or(o.DialerRetries, redisDialAttempts)
+	o.DialTimeout = cmp.Or(o.DialTimeout, redisTimeout)
+	o.ReadTimeout = cmp.Or(o.ReadTimeout, redisTimeout)
+	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true
+	return &redisTarget{
+		user:        o.Username,
+		password:    o.Password,
+		tls:         o.TLSConfig,
+		dialTimeout: o.DialTimeout,
+		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
+			o.Dialer = dialer.Dial
+			o.CredentialsProvider = retrier.Credentials
+			return redis.NewFailoverClient(o)
+		},
+	}
+}
+
+func parseClusterURL(address string, bad InvalidError) *redisTarget {
+	o, err := redis.ParseClusterURL(address)
+	if err != nil || !unambiguousURL(address) {
+		bad.add("REDIS_URL", redisURLAdvice("cluster", "redis://[USER:PASSWORD@]NODE:PORT?addr=NODE2:PORT"))
+		return nil
+	}
+	bad.require(!o.ReadOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", noReplicaReads)
+	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
+	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
+	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
+	o.DialerRetries = cmp.Or(o.DialerRetries, redisDialAttempts)
+	o.DialTimeout = cmp.Or(o.DialTimeout, redisTimeout)
+	o.ReadTimeout = cmp.Or(o.ReadTimeout, redisTimeout)
+	o.ContextTimeoutEnabled = true
+	o.DisableIdentity = true
+	o.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	o.ClusterStateReloadInterval = cmp.Or(o.ClusterStateReloadInterval, redisClusterReloadInterval)
+	return &redisTarget{
+		user:        o.Username,
+		password:    o.Password,
+		tls:         o.TLSConfig,
+		dialTimeout: o.DialTimeout,
+		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
+			o.Dialer = dialer.Dial
+			o.CredentialsProvider = retrier.Credentials
+			return redis.NewClusterClient(o)
+		},
+	}
+}
+
+func redisURLAdvice(mode, example string) string {
+	return "must be like " + example + " for REDIS_MODE=" + mode + ", with no option that is unknown in that mode; " +
+		"in a password, write # as %23, / as %2F, ? as %3F, @ as %40 and % as %25, or use REDIS_PASSWORD"
+}
+
+// unambiguousURL is false for a URL of which go-redis would quietly drop a part, or take a password for the address.
+func unambiguousURL(address string) bool {
 	u, err := url.Parse(address)
 	if err != nil || strings.Contains(address, "#") || u.Opaque != "" {
 		return false
 	}
-	_, badPort := strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
-	return u.Scheme == "unix" || badPort == nil && !strings.Contains(u.Host, ",") && !strings.Contains(u.Path, "@")
-}
-
-// redisOptions has what go-redis's three kinds of options have in common.
-type redisOptions struct {
-	user, password string
-	tls            *tls.Config
-	newClient      func() redis.UniversalClient
-
-	dialer                                                               *func(ctx context.Context, network, address string) (net.Conn, error)
-	credentials                                                          *func() (user, password string)
-	protocol, poolSize, pipelinePoolSize, readBuffer, writeBuffer, dials *int
-	dialTimeout, readTimeout                                             *time.Duration
-	contextTimeouts, noIdentity                                          *bool
-}
-
-func tuned(o redisOptions) *redisOptions {
-	*o.protocol = cmp.Or(*o.protocol, redisProtocol)
-	*o.poolSize = cmp.Or(*o.poolSize, redisPoolSize)
-	*o.pipelinePoolSize = cmp.Or(*o.pipelinePoolSize, -1)
-	*o.readBuffer = cmp.Or(*o.readBuffer, redisBufferSize)
-	*o.writeBuffer = cmp.Or(*o.writeBuffer, redisBufferSize)
-	*o.dials = cmp.Or(*o.dials, 1)
-	*o.dialTimeout = cmp.Or(*o.dialTimeout, redisTimeout)
-	*o.readTimeout = cmp.Or(*o.readTimeout, redisTimeout)
-	*o.contextTimeouts, *o.noIdentity = true, true
-	return &o
+	if u.Scheme == "unix" {
+		return true
+	}
+	_, portErr := strconv.ParseUint(cmp.Or(u.Port(), "0"), 10, 16)
+	return portErr == nil && !strings.Contains(u.Host, ",") && !strings.Contains(u.Path, "@")
 }

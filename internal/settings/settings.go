@@ -1,4 +1,8 @@
 // Package settings reads the proxy's settings from the environment and checks them.
+//
+// [Load] reports every bad setting at once, and never quotes a value. It also notices variables
+// whose names are typos of a setting's. [Live] keeps the settings that come from files up to
+// date, so that secrets and certificates can be rotated without a restart.
 package settings
 
 import (
@@ -6,8 +10,8 @@ import (
 	"reflect"
 	"time"
 
-	"harvest-proxy/internal/pacing"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/traffic/ratelimit"
 )
 
 // Settings holds one field for each setting. A field's about tag is for the help,
@@ -16,7 +20,7 @@ import (
 type Settings struct {
 	ClientID     secret.Value `env:"HARVEST_CLIENT_ID" about:"The OAuth application's id"`
 	ClientSecret secret.Value `env:"HARVEST_CLIENT_SECRET" about:"The OAuth application's secret"`
-	Dialect      Dialect      `env:"HARVEST_API_VERSION" envDefault:"v2" want:"v1 or v2" about:"The API: v2 or v1"`
+	APIVersion   APIVersion   `env:"HARVEST_API_VERSION" envDefault:"v2" want:"v1 or v2" about:"The API: v2 or v1"`
 	TokenIn      string       `env:"HARVEST_TOKEN_IN" about:"Where the token travels: header or query"`
 	UpstreamURL  Origin       `env:"HARVEST_UPSTREAM_URL" envDefault:"https://api.harvestapp.com" want:"an https origin with no path (http only to loopback)" about:"The API's origin"`
 	AuthURL      Origin       `env:"HARVEST_AUTH_URL" want:"an https origin with no path (http only to loopback)" about:"The origin of the OAuth paths"`
@@ -44,7 +48,7 @@ type Settings struct {
 	WebhookSecret secret.Value `env:"PROXY_WEBHOOK_SECRET" about:"The key that signs those events"`
 
 	DefaultUser     string        `env:"PROXY_DEFAULT_USER" about:"The user of a request that names none"`
-	EncryptionKeys  secret.Value  `env:"PROXY_ENCRYPTION_KEYS" about:"Keys that seal grants in Redis"`
+	EncryptionKeys  secret.Value  `env:"PROXY_ENCRYPTION_KEYS" about:"Keys that encrypt grants in Redis"`
 	RefreshAhead    time.Duration `env:"PROXY_REFRESH_AHEAD" envDefault:"4h" want:"a duration such as 4h" about:"How long before expiry to refresh"`
 	SweepInterval   time.Duration `env:"PROXY_SWEEP_INTERVAL" envDefault:"30s" want:"a duration such as 30s" about:"How often to look for due grants"`
 	CacheTTL        time.Duration `env:"PROXY_CACHE_TTL" envDefault:"2s" want:"a duration such as 2s" about:"How long to use a grant without asking Redis"`
@@ -52,11 +56,11 @@ type Settings struct {
 	DrainDelay      time.Duration `env:"PROXY_DRAIN_DELAY" envDefault:"0s" want:"a duration such as 5s" about:"How long to go on serving after SIGTERM"`
 	ShutdownTimeout time.Duration `env:"PROXY_SHUTDOWN_TIMEOUT" envDefault:"25s" want:"a duration such as 25s" about:"The time after that to finish and save"`
 
-	RateLimit        pacing.Limit  `env:"PROXY_RATE_LIMIT" envDefault:"100/15s" want:"a count and a period of up to 24h, such as 100/15s, or off" about:"Calls for each account, or off"`
-	ReportsRateLimit pacing.Limit  `env:"PROXY_REPORTS_RATE_LIMIT" envDefault:"100/15m" want:"a count and a period of up to 24h, such as 100/15m, or off" about:"Reports for each account, or off"`
-	MaxWait          time.Duration `env:"PROXY_MAX_WAIT" envDefault:"20s" want:"a duration such as 20s" about:"The longest wait for a slot"`
-	Caller           string        `env:"PROXY_CALLER" about:"This service's name, for sharing the rate limit"`
-	Reuse            Lives         `env:"PROXY_REUSE" want:"paths, each named once and with a time of up to 24h, such as /v2/projects=1m,/v2/users/me=10m" about:"Paths whose answers may be reused, and for how long"`
+	RateLimit        ratelimit.Limit `env:"PROXY_RATE_LIMIT" envDefault:"100/15s" want:"a count and a period of up to 24h, such as 100/15s, or off" about:"Calls for each account, or off"`
+	ReportsRateLimit ratelimit.Limit `env:"PROXY_REPORTS_RATE_LIMIT" envDefault:"100/15m" want:"a count and a period of up to 24h, such as 100/15m, or off" about:"Reports for each account, or off"`
+	MaxWait          time.Duration   `env:"PROXY_MAX_WAIT" envDefault:"20s" want:"a duration such as 20s" about:"The longest wait for a slot"`
+	Caller           string          `env:"PROXY_CALLER" about:"This service's name, for sharing the rate limit"`
+	Reuse            TTLs            `env:"PROXY_REUSE" want:"paths, each named once and with a time of up to 24h, such as /v2/projects=1m,/v2/users/me=10m" about:"Paths whose responses may be reused, and for how long"`
 
 	AllowRemote  bool `env:"PROXY_ALLOW_REMOTE" want:"true or false" about:"Lets PROXY_LISTEN leave loopback"`
 	AllowedHosts List `env:"PROXY_ALLOWED_HOSTS" want:"host names with commas between" about:"Further names to accept in Host"`
@@ -67,16 +71,17 @@ type Settings struct {
 	LogLevel  slog.Level `env:"LOG_LEVEL" envDefault:"info" want:"debug, info, warn or error" about:"debug, info, warn or error"`
 	LogFormat string     `env:"LOG_FORMAT" envDefault:"json" about:"json or text"`
 
-	// Doubts has what is probably wrong with a variable, though the proxy can run.
-	Doubts InvalidError
+	// Warnings has what is probably wrong with a variable, though the proxy can run.
+	Warnings InvalidError
 
 	// vars and files are what the settings were read from.
 	vars  variables
 	files files
-	login redisLogin
+	// credentials are worked out from the Redis settings and their files.
+	credentials redisCredentials
 }
 
-// A Setting describes one of them.
+// A Setting describes one setting, for the help and the reference.
 type Setting struct {
 	Name, Default, About string
 	// Secret means that it can also be given as a file.
@@ -87,7 +92,12 @@ type Setting struct {
 func All() (all []Setting) {
 	for field := range reflect.TypeFor[Settings]().Fields() {
 		if name := field.Tag.Get("env"); name != "" {
-			all = append(all, Setting{name, field.Tag.Get("envDefault"), field.Tag.Get("about"), field.Type == reflect.TypeFor[secret.Value]()})
+			all = append(all, Setting{
+				Name:    name,
+				Default: field.Tag.Get("envDefault"),
+				About:   field.Tag.Get("about"),
+				Secret:  field.Type == reflect.TypeFor[secret.Value](),
+			})
 		}
 	}
 	return all
@@ -95,13 +105,13 @@ func All() (all []Setting) {
 
 // TokenInQuery reports whether the token travels as a parameter.
 func (s *Settings) TokenInQuery() bool {
-	return s.TokenIn == "query" || s.TokenIn == "" && s.Dialect.TokenInQuery
+	return s.TokenIn == "query" || s.TokenIn == "" && s.APIVersion.TokenInQuery
 }
 
 // AuthOrigin returns the origin of Harvest's OAuth paths.
 func (s *Settings) AuthOrigin() string {
 	if s.AuthURL == "" {
-		return s.Dialect.AuthOrigin
+		return s.APIVersion.AuthOrigin
 	}
 	return string(s.AuthURL)
 }

@@ -10,7 +10,7 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
-func TestDefaultsFollowTheDialect(t *testing.T) {
+func TestDefaultsFollowTheAPIVersion(t *testing.T) {
 	for environ, want := range map[string]string{
 		"HARVEST_BASE_URL=ignored PROXY_LISTEN=":         "v2 https://id.getharvest.com false",
 		"HARVEST_TOKEN_IN=query":                         "v2 https://id.getharvest.com true",
@@ -19,7 +19,7 @@ func TestDefaultsFollowTheDialect(t *testing.T) {
 		"HARVEST_AUTH_URL=http://[::1]:9/":               "v2 http://[::1]:9 false",
 	} {
 		s := testrig.Must(Load(strings.Fields(environ)))
-		if got := fmt.Sprint(s.Dialect.Name, " ", s.AuthOrigin(), " ", s.TokenInQuery()); got != want {
+		if got := fmt.Sprint(s.APIVersion.Name, " ", s.AuthOrigin(), " ", s.TokenInQuery()); got != want {
 			t.Errorf("%s: got %s, want %s", environ, got, want)
 		}
 		if s.Listen.Socket() != "127.0.0.1:7480" || s.UpstreamURL != "https://api.harvestapp.com" || s.RefreshAhead != 4*time.Hour {
@@ -123,9 +123,9 @@ func TestSlipsThatDoNoHarmAreDoubtedAndOtherVariablesPassInSilence(t *testing.T)
 		"PROXY_READONLY= HARVEST_BASE_URL=x HARVEST_TOKEN=x HARVEST_ACCOUNT_ID=x HTTPS_PROXY=x NO_PROXY=x PROXY_URL=x PROXY_PASSWORD=x READ_ONLY=x PROXY_DOMAIN=x REDIS_MAX_REPLICAS=x": "",
 		"REDIS_PORT=x REDIS_HOST=x REDIS_USER=x REDIS_DB=x REDIS_SERVICE_HOST=x REDIS_PORT_6379_TCP_ADDR=x HARVEST_PROXY_ADMIN_PORT=x PATH=x LANG=x":                                    "",
 	} {
-		doubts := testrig.Must(Load(strings.Fields(environ))).Doubts
-		if name, _, _ := strings.Cut(environ, "="); !strings.Contains(doubts[name], want) || len(doubts) != min(1, len(want)) {
-			t.Errorf("%s: got %v", environ, doubts)
+		warnings := testrig.Must(Load(strings.Fields(environ))).Warnings
+		if name, _, _ := strings.Cut(environ, "="); !strings.Contains(warnings[name], want) || len(warnings) != min(1, len(want)) {
+			t.Errorf("%s: got %v", environ, warnings)
 		}
 	}
 }

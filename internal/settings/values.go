@@ -17,25 +17,27 @@ import (
 // errMalformed is never shown: the field's want tag is.
 var errMalformed = errors.New("malformed")
 
-// A Dialect is a harvest.Dialect, read from its name.
-type Dialect struct{ harvest.Dialect }
+// An APIVersion is a harvest.APIVersion, read from its name.
+type APIVersion struct{ harvest.APIVersion }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (d *Dialect) UnmarshalText(text []byte) error {
-	var known bool
-	if d.Dialect, known = harvest.DialectNamed(string(text)); !known {
+func (v *APIVersion) UnmarshalText(text []byte) error {
+	version, known := harvest.APIVersionNamed(string(text))
+	if !known {
 		return errMalformed
 	}
+	v.APIVersion = version
 	return nil
 }
 
 // A List is entries with commas between. It is nil only if it was not set, so
-// that a slip cannot turn a list of what is allowed into "everything".
+// that a mistake cannot turn a list of what is allowed into "everything".
 type List []string
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (l *List) UnmarshalText(text []byte) error {
-	if *l = strings.FieldsFunc(string(text), func(r rune) bool { return r == ',' || unicode.IsSpace(r) }); len(*l) == 0 {
+	*l = strings.FieldsFunc(string(text), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	if len(*l) == 0 {
 		return errMalformed
 	}
 	return nil
@@ -45,23 +47,26 @@ func (l List) every(valid func(string) bool) bool {
 	return !slices.ContainsFunc(l, func(entry string) bool { return !valid(entry) })
 }
 
-// Lives gives each of some paths a time: "/v2/projects=1m,/v2/users/me=10m".
-type Lives map[string]time.Duration
+// TTLs maps paths to durations. It is written as "/v2/projects=1m,/v2/users/me=10m".
+type TTLs map[string]time.Duration
 
 // UnmarshalText implements encoding.TextUnmarshaler.
-func (l *Lives) UnmarshalText(text []byte) error {
+func (l *TTLs) UnmarshalText(text []byte) error {
 	var entries List
 	if err := entries.UnmarshalText(text); err != nil {
 		return err
 	}
-	*l = Lives{}
+	*l = TTLs{}
 	for _, entry := range entries {
 		path, value, _ := strings.Cut(entry, "=")
-		life, err := time.ParseDuration(value)
-		if _, twice := (*l)[path]; twice || err != nil || life < 0 || life > 24*time.Hour || path == "" || !pathPattern.MatchString(path) {
+		ttl, err := time.ParseDuration(value)
+		validTTL := err == nil && 0 <= ttl && ttl <= 24*time.Hour
+		validPath := path != "" && pathPattern.MatchString(path)
+		_, repeated := (*l)[path]
+		if !validTTL || !validPath || repeated {
 			return errMalformed
 		}
-		(*l)[path] = life
+		(*l)[path] = ttl
 	}
 	return nil
 }
@@ -85,6 +90,7 @@ func (o Origin) URL() *url.URL {
 	return &url.URL{Scheme: scheme, Host: host}
 }
 
+// confidential reports whether what is sent to u is either encrypted or stays on this machine.
 func confidential(u *url.URL) bool {
 	return u.Scheme == "https" && u.Hostname() != "" || u.Scheme == "http" && loopback(u.Hostname())
 }
@@ -111,7 +117,7 @@ func (a Address) Loopback() bool {
 // BothLoopbacks reports whether the address stands for 127.0.0.1 and ::1.
 func (a Address) BothLoopbacks() bool { return strings.HasPrefix(string(a), "localhost:") }
 
-// Socket returns the address to listen on, which is the first of both loopbacks.
+// Socket returns the address to listen on. For localhost that is 127.0.0.1, and ::1 needs a second listener.
 func (a Address) Socket() string {
 	if a.BothLoopbacks() {
 		return a.Local()

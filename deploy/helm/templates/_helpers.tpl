@@ -35,7 +35,7 @@ startupProbe:
 readinessProbe:
   httpGet: {path: /readyz, port: 7481}
   timeoutSeconds: 3
-{{- /* Slow to give up: a restart can lose a grant that is still unsaved. */}}
+{{- /* This probe is slow to fail, because a restart can lose a grant that is still unsaved. */}}
 livenessProbe:
   httpGet: {path: /healthz, port: 7481}
   timeoutSeconds: 5

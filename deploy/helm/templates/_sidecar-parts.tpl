@@ -13,7 +13,7 @@ application:
     - {name: CURL_CA_BUNDLE, value: /run/harvest-proxy-ca/bundle.pem}
     - {name: REQUESTS_CA_BUNDLE, value: /run/harvest-proxy-ca/bundle.pem}
   volumeMounts:
-    # Only the folder "public", so never the key.
+    # Only the folder "public" is mounted, so the application never sees the CA's key.
     - {name: harvest-proxy-ca, mountPath: /run/harvest-proxy-ca, subPath: public, readOnly: true}
   {{- end }}
 sidecar:
@@ -27,7 +27,7 @@ sidecar:
       valueFrom:
         fieldRef:
           fieldPath: metadata.annotations['harvest-proxy/user']
-    # So that a workload's replicas share the rate limit as one caller.
+    # This makes a workload's replicas share the rate limit as one caller.
     - name: PROXY_CALLER
       valueFrom:
         fieldRef:
@@ -57,13 +57,13 @@ volumes:
   - name: harvest-proxy
     secret:
       secretName: {{ .chart.Values.existingSecret | quote }}
-      # Not the admin token, which only the standalone Deployment has.
+      # The admin token is left out. Only the standalone proxy has it.
       items:
         {{- range concat (list "client-id" "client-secret" "encryption-keys" "redis-password") .chart.Values.sidecar.extraSecretKeys | uniq }}
         - {key: {{ quote . }}, path: {{ quote . }}}
         {{- end }}
   {{- if .httpsProxy }}
-  # It lasts as long as the pod, and so through a restart of the sidecar.
+  # This volume lasts as long as the pod, so the CA survives a restart of the sidecar.
   - name: harvest-proxy-ca
     emptyDir: {medium: Memory, sizeLimit: 4Mi}
   {{- end }}

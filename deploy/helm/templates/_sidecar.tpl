@@ -28,7 +28,7 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- $_ = set $settings "PROXY_DRAIN_DELAY" (printf "%ds" $applicationSeconds) }}
 {{- end }}
 {{- if not (include "harvest-proxy.installs" $chart) }}
-{{- /* This release has no ConfigMap to hold them. */}}
+{{- /* The chart's settings go in the container's env, since this release has no ConfigMap. */}}
 {{- $settings = mergeOverwrite $settings $chart.Values.settings }}
 {{- end }}
 {{- $settings = mergeOverwrite $settings (.settings | default dict) }}

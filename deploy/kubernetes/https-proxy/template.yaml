@@ -18,7 +18,7 @@ template:
           - {name: CURL_CA_BUNDLE, value: /run/harvest-proxy-ca/bundle.pem}
           - {name: REQUESTS_CA_BUNDLE, value: /run/harvest-proxy-ca/bundle.pem}
         volumeMounts:
-          # Only the folder "public", so never the key.
+          # Only the folder "public" is mounted, so the application never sees the CA's key.
           - {name: harvest-proxy-ca, mountPath: /run/harvest-proxy-ca, subPath: public, readOnly: true}
     initContainers:
       - name: harvest-proxy
@@ -27,6 +27,6 @@ template:
         volumeMounts:
           - {name: harvest-proxy-ca, mountPath: /run/harvest-proxy-ca}
     volumes:
-      # It lasts as long as the pod, and so through a restart of the sidecar.
+      # This volume lasts as long as the pod, so the CA survives a restart of the sidecar.
       - name: harvest-proxy-ca
         emptyDir: {medium: Memory, sizeLimit: 4Mi}

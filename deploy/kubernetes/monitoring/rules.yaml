@@ -35,7 +35,7 @@ spec:
             summary: Redis lost grants or was given old tokens, and pods have written back what they held.
             runbook: docs/monitoring.md#harvestgrantswrittenback
         - alert: HarvestGrantsVanished
-          # The margin of one lets a small fleet delete a grant in peace.
+          # The margin of one lets a small deployment delete a grant without an alert.
           expr: >-
             max by (namespace) (sum without (state) (harvest_proxy_grants))
             < 0.8 * max_over_time(max by (namespace) (sum without (state) (harvest_proxy_grants))[1h:1m]) - 1

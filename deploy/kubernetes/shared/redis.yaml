@@ -39,7 +39,7 @@ spec:
           readinessProbe:
             tcpSocket: {port: redis}
             periodSeconds: 2
-          # Twice maxmemory and more, since rewriting the append-only file forks the server.
+          # The limit is over twice maxmemory, since rewriting the append-only file forks the server.
           resources:
             requests: {cpu: 50m, memory: 64Mi}
             limits: {memory: 512Mi}

@@ -50,7 +50,7 @@ spec:
             httpGet: {path: /healthz, port: 7481}
             timeoutSeconds: 5
             failureThreshold: 6
-          # With room for commands run through kubectl exec, a large import among them.
+          # The limit leaves room for commands run through kubectl exec, such as a large import.
           resources:
             requests: {cpu: 50m, memory: 32Mi}
             limits: {memory: 384Mi}

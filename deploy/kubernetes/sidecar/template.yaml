@@ -27,7 +27,7 @@ template:
             valueFrom:
               fieldRef:
                 fieldPath: metadata.annotations['harvest-proxy/user']
-          # So that a workload's replicas share the rate limit as one caller.
+          # This makes a workload's replicas share the rate limit as one caller.
           - name: PROXY_CALLER
             valueFrom:
               fieldRef:
@@ -42,12 +42,12 @@ template:
         readinessProbe:
           httpGet: {path: /readyz, port: 7481}
           timeoutSeconds: 3
-        # Slow to give up: a restart can lose a grant that is still unsaved.
+        # This probe is slow to fail, because a restart can lose a grant that is still unsaved.
         livenessProbe:
           httpGet: {path: /healthz, port: 7481}
           timeoutSeconds: 5
           failureThreshold: 6
-        # See docs/performance.md for what these rest on.
+        # docs/performance.md has the measurements behind these figures.
         resources:
           requests: {cpu: 50m, memory: 32Mi}
           limits: {memory: 256Mi}
@@ -67,7 +67,7 @@ template:
       - name: harvest-proxy
         secret:
           secretName: harvest-proxy
-          # Not the admin token, which only the standalone Deployment has.
+          # The admin token is left out. Only the standalone proxy has it.
           items:
             - {key: client-id, path: client-id}
             - {key: client-secret, path: client-secret}

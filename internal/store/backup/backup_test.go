@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/test/testrig"
 )
@@ -28,9 +28,9 @@ func codec(keys ...[]byte) grant.Codec { return testrig.Must(grant.NewCodec(keys
 func sample() map[string]grant.Record {
 	grants := map[string]grant.Record{}
 	for _, user := range []string{"alice", "bob"} {
-		r, _ := grant.Record{}.Given(grant.Tokens{Refresh: secret.New("first of " + user), Account: "123456"}, "ID", noon)
-		r = r.After(grant.Issue("access+"+user, "refresh+"+user, time.Hour), false, noon, nil)
-		r.LearnLogin(grant.NewLogin("Name", user+"@example.com", "Company"))
+		r, _ := grant.Record{}.AfterPut(grant.Tokens{Refresh: secret.New("first of " + user), Account: "123456"}, "ID", noon)
+		r = r.AfterRefresh(grant.IssuedResponse("access+"+user, "refresh+"+user, time.Hour), false, noon, nil)
+		r.SetLogin(grant.NewLogin("Name", user+"@example.com", "Company"))
 		r.Reject("refused", false, noon)
 		r.Provisional = false
 		grants[user] = r
@@ -68,7 +68,7 @@ func TestBackupOpensWholeHoweverItWasSaved(t *testing.T) {
 		"through a terminal":    "\uFEFF" + strings.ReplaceAll(file, "\n", "\r\n\r\n"),
 		"by PowerShell":         testrig.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(file)),
 	} {
-		if got, err := read(saved, codec(otherKey, key)); err != nil || !maps.Equal(got, sample()) || !Is([]byte(saved[:min(len(saved), StartSize)])) {
+		if got, err := read(saved, codec(otherKey, key)); err != nil || !maps.Equal(got, sample()) || !HasSignature([]byte(saved[:min(len(saved), SniffLen)])) {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}

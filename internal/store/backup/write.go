@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -19,16 +18,19 @@ type Writer struct {
 	w      io.Writer
 	codec  grant.Codec
 	header string
-	seals  int
-	packer *flate.Writer
+	// lines counts the lines that have been written.
+	lines      int
+	compressor *flate.Writer
 }
 
 // NewWriter writes the first line. It writes nothing if codec has no key.
 func NewWriter(w io.Writer, codec grant.Codec, now time.Time) (*Writer, error) {
 	// Only an unknown level is an error.
-	packer, _ := flate.NewWriter(nil, flate.BestSpeed)
-	bw := &Writer{w: w, codec: codec, packer: packer, header: fmt.Sprint(signature, " ", version, " ", now.UTC().Format(time.RFC3339), " ", rand.Text())}
-	return bw, bw.writeLine(bw.header+" ", nil)
+	compressor, _ := flate.NewWriter(nil, flate.BestSpeed)
+	header := fmt.Sprintf("%s %d %s %s", signature, version, now.UTC().Format(time.RFC3339), rand.Text())
+	writer := &Writer{w: w, codec: codec, header: header, compressor: compressor}
+	err := writer.writeLine(header+" ", nil)
+	return writer, err
 }
 
 // Write adds a part with these users' grants.
@@ -38,11 +40,15 @@ func (w *Writer) Write(grants map[string]*grant.Record) error {
 	}
 	var p part
 	for user, r := range grants {
-		raw, err := grant.Unsealed.Encode(user, r)
+		raw, err := grant.Unencrypted.Encode(user, r)
 		if err != nil {
 			return err
 		}
-		p.Grants = append(p.Grants, entry{user, json.RawMessage(raw.Record.Reveal()), json.RawMessage(raw.History)})
+		p.Grants = append(p.Grants, entry{
+			User:    user,
+			Record:  json.RawMessage(raw.Record.Reveal()),
+			History: json.RawMessage(raw.History),
+		})
 	}
 	return w.writePart(p)
 }
@@ -51,20 +57,24 @@ func (w *Writer) Write(grants map[string]*grant.Record) error {
 func (w *Writer) Finish() error { return w.writePart(part{Last: true}) }
 
 func (w *Writer) writePart(p part) error {
-	var packed bytes.Buffer
-	w.packer.Reset(&packed)
-	if err := errors.Join(json.NewEncoder(w.packer).Encode(p), w.packer.Close()); err != nil {
+	var compressed bytes.Buffer
+	w.compressor.Reset(&compressed)
+	if err := json.NewEncoder(w.compressor).Encode(p); err != nil {
 		return err
 	}
-	return w.writeLine("", packed.Bytes())
+	if err := w.compressor.Close(); err != nil {
+		return err
+	}
+	return w.writeLine("", compressed.Bytes())
 }
 
-func (w *Writer) writeLine(start string, plain []byte) error {
-	sealed, err := w.codec.Seal(label(w.header, w.seals), plain)
+func (w *Writer) writeLine(prefix string, plaintext []byte) error {
+	ciphertext, err := w.codec.Encrypt(label(w.header, w.lines), plaintext)
 	if err != nil {
 		return err
 	}
-	w.seals++
-	_, err = w.w.Write(append(base64.StdEncoding.AppendEncode([]byte(start), sealed), '\n'))
+	w.lines++
+	line := base64.StdEncoding.AppendEncode([]byte(prefix), ciphertext)
+	_, err = w.w.Write(append(line, '\n'))
 	return err
 }

@@ -7,21 +7,23 @@ import (
 
 	"golang.org/x/oauth2"
 
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/refresh"
 )
 
-// accountsTrusted is how long a list with no single account is taken to stay so.
-const accountsTrusted = 10 * time.Minute
+// accountListTTL is how long Harvest is not asked again after its list did not hold exactly one account.
+const accountListTTL = 10 * time.Minute
 
 var (
 	errAccountRequired = problem.New(problem.AccountRequired,
-		"This grant does not reach exactly one Harvest account. Send a Harvest-Account-Id header or an account_id parameter, or store the grant with an account_id.")
+		"This grant does not reach exactly one Harvest account. "+
+			"Send a Harvest-Account-Id header or an account_id parameter, or store the grant with an account_id.")
 	errAccountLookup = problem.New(problem.UpstreamUnreachable,
-		"This grant has no account id, and Harvest's account list could not be read. Try again, or send a Harvest-Account-Id header.")
+		"This grant has no account id, and Harvest's account list could not be read. "+
+			"Try again, or send a Harvest-Account-Id header.")
 )
 
 // An AccountLister lists the accounts that an access token reaches. It reports a
@@ -31,21 +33,22 @@ type AccountLister func(ctx context.Context, accessToken string) ([]string, erro
 // Accepts reports whether Harvest accepts the token.
 func (list AccountLister) Accepts(ctx context.Context, accessToken secret.Value) (bool, error) {
 	_, err := list(ctx, accessToken.Reveal())
-	if rejected(err) {
+	if isRejection(err) {
 		return false, nil
 	}
 	return err == nil, err
 }
 
-func rejected(err error) bool {
-	_, is := errors.AsType[*oauth2.RetrieveError](err)
-	return is
+func isRejection(err error) bool {
+	_, ok := errors.AsType[*oauth2.RetrieveError](err)
+	return ok
 }
 
-// Account returns the account id of user's grant. A grant that has none gets it
-// from Harvest's account list, for good, if that holds exactly one.
-func (c *Cache) Account(ctx context.Context, user string) (string, error) {
-	r, err := c.lookups.Join(c.Sched, user, func() (*grant.Record, error) { return c.withAccount(user) }).Result(ctx, c.Sched)
+// Account returns the account id of user's grant. If the grant has none and Harvest
+// lists exactly one account for it, that account is stored with the grant.
+func (s *TokenSource) Account(ctx context.Context, user string) (string, error) {
+	call := s.accountLookups.Join(s.Sched, user, func() (*grant.Record, error) { return s.ensureAccount(user) })
+	r, err := call.Result(ctx, s.Sched)
 	if err != nil {
 		return "", err
 	}
@@ -55,53 +58,60 @@ func (c *Cache) Account(ctx context.Context, user string) (string, error) {
 	return r.Account, nil
 }
 
-func (c *Cache) withAccount(user string) (*grant.Record, error) {
-	ctx, cancel := c.Sched.WithTimeout(c.Open, refresh.Patience)
+// ensureAccount returns user's record, after looking up its account if that is missing and worth asking for.
+func (s *TokenSource) ensureAccount(user string) (*grant.Record, error) {
+	ctx, cancel := s.Sched.WithTimeout(s.UntilClosing, refresh.WaitTimeout)
 	defer cancel()
-	base, err := c.current(ctx, user, c.TTL)
-	if err != nil || base.Account != "" || c.Accounts == nil || grant.Within(accountsTrusted, base.AccountsAt, c.Records.Now()) {
-		return base, err
+	before, err := s.lookup(ctx, user, s.TTL)
+	if err != nil {
+		return nil, err
 	}
-	ids, err := c.listAccounts(ctx, user)
+	askedRecently := grant.Within(accountListTTL, before.AccountsReadAt, s.Records.Now())
+	if before.Account != "" || s.Accounts == nil || askedRecently {
+		return before, nil
+	}
+
+	ids, err := s.listAccounts(ctx, user)
 	if err != nil {
 		return nil, problem.From(err, errAccountLookup)
 	}
-	learn := func(r *grant.Record) { r.LearnAccounts(ids, c.Records.Now()) }
-	r, _, err := c.Records.Update(ctx, user, func(cur *records.Stored) bool {
-		if cur.ID != base.ID || cur.Account != "" {
+	setAccounts := func(r *grant.Record) { r.SetAccounts(ids, s.Records.Now()) }
+	after, _, err := s.Records.Update(ctx, user, func(stored *records.Stored) bool {
+		if stored.ID != before.ID || stored.Account != "" {
 			return false
 		}
-		learn(&cur.Record)
+		setAccounts(&stored.Record)
 		return true
 	})
 	if records.Unavailable(err) {
-		// Until Redis is back, the answer lives in the cache alone.
-		return c.Held.amend(user, base, learn), nil
+		// Until Redis is back, only the cache knows the account.
+		return s.Cache.changeLocally(user, before, setAccounts), nil
 	}
-	if err == nil {
-		c.Held.Observe(user, r, c.Sched.Uptime())
+	if err != nil {
+		return nil, err
 	}
-	return r, err
+	s.Cache.Observe(user, after, s.Sched.Uptime())
+	return after, nil
 }
 
-// listAccounts follows the rule for any call to Harvest: after a 401, once more
-// with a newer token.
-func (c *Cache) listAccounts(ctx context.Context, user string) ([]string, error) {
-	r, err := c.Token(ctx, user)
+// listAccounts asks Harvest for user's accounts. Like any call to Harvest, it is
+// made once more with a newer token after a 401.
+func (s *TokenSource) listAccounts(ctx context.Context, user string) ([]string, error) {
+	r, err := s.Token(ctx, user)
 	if err != nil {
 		return nil, err
 	}
-	ids, err := c.Accounts(ctx, r.Access.Reveal())
-	if !rejected(err) {
+	ids, err := s.Accounts(ctx, r.Access.Reveal())
+	if !isRejection(err) {
 		return ids, err
 	}
-	newer, err := c.Renew(ctx, user, r.Access)
+	renewed, err := s.Renew(ctx, user, r.Access)
 	if err != nil {
 		return nil, err
 	}
-	if newer.Access == r.Access {
+	if renewed.Access == r.Access {
 		// The account list takes no account id, so here a 401 is the token's fault.
 		return nil, grant.ErrReauthorize
 	}
-	return c.Accounts(ctx, newer.Access.Reveal())
+	return s.Accounts(ctx, renewed.Access.Reveal())
 }

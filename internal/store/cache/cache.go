@@ -1,107 +1,270 @@
+// Package cache keeps in memory the grants that one pod uses or has written. It has two parts.
+//
+// A [Cache] keeps those grants in step with Redis by one rule: the later state
+// wins, as grant.Later decides. Usually Redis has the later state, and the cache
+// takes it. When the cache has it, because this pod has just refreshed the grant
+// or because Redis has lost a write, the cache writes it to Redis. An entry that
+// may be the only copy of a token is pinned: nothing evicts it, and no read
+// replaces it, until Redis has taken it.
+//
+// A [TokenSource] serves requests from the Cache. It reads Redis when an entry is older than the TTL,
+// serves entries of any age while Redis is down, and asks for a refresh when a token needs one. Once an
+// outage is known, a request whose cached token is usable waits only briefly for Redis, and not at all if
+// the last read of that user's grant has failed.
 package cache
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync/atomic"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
-	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
-	"harvest-proxy/internal/username"
 	"harvest-proxy/metrics"
 )
 
-// Config is what a Cache is made from.
-type Config struct {
-	Held      *Held
-	Records   *records.Records
-	Refresher *refresh.Refresher
-	// Accounts may be nil, to look none up.
-	Accounts AccountLister
-	// TTL is how long a grant is used without asking Redis.
-	TTL time.Duration
-	// Open ends when the process begins to close, and Alive when it has.
-	Open, Alive context.Context
-	Sched       sched.Scheduler
-	Metrics     *metrics.Metrics
-	Log         *slog.Logger
-}
+// These label values say what a write-back has found in Redis.
+const (
+	// foundNothing means that Redis was emptied, or restored from a snapshot older than the grant.
+	foundNothing = "nothing"
+	// foundEarlier means that Redis was restored from a snapshot, or failed over to a replica that lagged.
+	foundEarlier = "earlier"
+	// foundOverwritten means that another program wrote old tokens again.
+	foundOverwritten = "overwritten"
+)
 
-// A Cache serves users' tokens.
+// refreshBackOff is how long requests start no background refresh of a grant after one could not be made.
+const refreshBackOff = time.Second
+
+// A Cache holds the latest state that this pod knows of some users' grants. A deletion
+// is a state too. It implements refresh.Cache and upkeep.Cache, and is safe for concurrent use.
 type Cache struct {
-	Config
-	hit, miss, stale prometheus.Counter
-	reads, lookups   sched.Shared[*grant.Record]
-	redisDown        atomic.Bool
+	entries *table
+	records *records.Records
+	sched   sched.Scheduler
+	metrics *metrics.Metrics
+	log     *slog.Logger
+
+	// writeBacks and lostWrites are what the next call of TakeWriteBacks returns.
+	writeBacks atomic.Int64
+	lostWrites atomic.Bool
 }
 
-// New returns a Cache.
-func New(cfg Config) *Cache {
-	count := cfg.Metrics.CacheLookups.WithLabelValues
-	return &Cache{Config: cfg, hit: count("hit"), miss: count("miss"), stale: count("stale")}
-}
-
-// current returns user's record, from memory if it was seen within maxAge. While
-// Redis is down, a record of any age will do as long as its token is usable.
-func (c *Cache) current(ctx context.Context, user string, maxAge time.Duration) (*grant.Record, error) {
-	known := c.Held.shelf.use(user)
-	if known.record != nil && !known.record.Empty() && (known.unsaved || c.Sched.Uptime()-known.seen < maxAge) {
-		c.hit.Inc()
-		return known.record, nil
+// New returns a Cache with room for size grants, and starts its metrics at zero.
+func New(size int, rs *records.Records, m *metrics.Metrics) (*Cache, error) {
+	for _, found := range []string{foundNothing, foundEarlier, foundOverwritten} {
+		m.WriteBacks.WithLabelValues(found)
 	}
-	if !username.Valid(user) {
-		return nil, username.ErrInvalid
-	}
-	loading := c.reads.Join(c.Sched, user, func() (*grant.Record, error) { return c.load(user) })
-	fallback := known.record != nil && known.record.Usable(c.Records.Now())
-	if fallback && c.redisDown.Load() {
-		// In a Cluster the outage may be another shard's, so this one gets a moment.
-		const moment = 50 * time.Millisecond
-		if known.unreachable || !c.Sched.Wait(ctx, loading.Done(), moment) {
-			c.stale.Inc()
-			return known.record, nil
-		}
-	}
-	loaded, err := loading.Result(ctx, c.Sched)
-	if fallback && records.Unavailable(err) {
-		c.stale.Inc()
-		return known.record, nil
-	}
-	c.miss.Inc()
-	return loaded, err
-}
-
-func (c *Cache) load(user string) (*grant.Record, error) {
-	cur, err := c.Held.sync(c.Alive, user, used)
-	if records.Unavailable(err) {
-		c.noteOutage(user, err)
-	}
+	entries, err := newTable(size)
 	if err != nil {
 		return nil, err
 	}
-	return cur.Found()
+	return &Cache{entries: entries, records: rs, sched: rs.Sched, metrics: m, log: rs.Log}, nil
 }
 
-// noteOutage stops requests from waiting for Redis until user's record, whose
-// read has just failed, can be read again.
-func (c *Cache) noteOutage(user string, cause error) {
-	c.Held.shelf.edit(user, nowhere, func(e *entry) { e.unreachable = true })
-	if c.Open.Err() != nil || !c.redisDown.CompareAndSwap(false, true) {
-		return
-	}
-	c.Log.Warn("Redis is unavailable; serving cached grants", "error", cause)
-	c.Sched.Go(func() {
-		defer c.redisDown.Store(false)
-		for sched.Sleep(c.Open, c.Sched, refresh.Poll) {
-			if _, err := c.Records.Read(c.Open, user); err == nil {
-				c.Log.Info("Redis is available again")
-				return
-			}
+// Users returns the users whose grants or deletions are cached, in order.
+func (c *Cache) Users() []string { return c.entries.users() }
+
+// Record returns the cached state of user's grant, or nil if there is none.
+func (c *Cache) Record(user string) *grant.Record { return c.entries.peek(user).record }
+
+// Unsaved returns the users whose cached states could not be written to Redis, in order.
+func (c *Cache) Unsaved() []string { return c.entries.unsavedUsers() }
+
+// BackOff keeps requests from starting a background refresh of user's grant for a moment.
+func (c *Cache) BackOff(user string) {
+	c.entries.update(user, sameTier, func(e *entry) { e.backOffUntil = c.sched.Uptime() + refreshBackOff })
+}
+
+// Expire makes the next request for user's grant read Redis.
+func (c *Cache) Expire(user string) {
+	c.entries.update(user, sameTier, func(e *entry) { e.readAt = never })
+}
+
+// Observe updates user's entry, if there is one, with the result of a call to
+// Redis that began at the uptime readAt.
+func (c *Cache) Observe(user string, r *grant.Record, readAt time.Duration) {
+	c.entries.update(user, sameTier, func(e *entry) { e.observe(r, readAt) })
+}
+
+// Add caches a state that this pod has just written to Redis, so that it can be written back if Redis loses it.
+func (c *Cache) Add(user string, r *grant.Record) {
+	c.entries.update(user, writtenTier, func(e *entry) {
+		if e.record == nil {
+			e.setRecord(r)
+		}
+		e.observe(r, c.sched.Uptime())
+	})
+}
+
+// Save pins the outcome of a refresh in the cache, and then calls Sync to write it to Redis.
+// If that fails, the entry stays pinned until a later Sync succeeds.
+func (c *Cache) Save(ctx context.Context, user string, r *grant.Record) (*records.Stored, error) {
+	c.entries.update(user, writtenTier, func(e *entry) {
+		if e.record == nil || !grant.Later(e.record, r) {
+			e.setRecord(r)
+			e.refreshed = true
 		}
 	})
+	return c.Sync(ctx, user)
+}
+
+// Sync brings user's entry and Redis to the later of their two states, and returns that state.
+// It fails for as long as the entry has tokens that Redis should have and has not.
+func (c *Cache) Sync(ctx context.Context, user string) (*records.Stored, error) {
+	return c.sync(ctx, user, sameTier)
+}
+
+// sync is Sync that also puts the entry in the given tier.
+func (c *Cache) sync(ctx context.Context, user string, to tier) (*records.Stored, error) {
+	began := c.sched.Uptime()
+	cached := c.entries.peek(user)
+	stored, earlier, err := c.records.WriteIfLater(ctx, user, cached.record, cached.pinned())
+	if err == nil && stored.Err != nil {
+		c.Expire(user)
+		if !cached.pinned() {
+			return stored, nil
+		}
+		// The unreadable record may hold a spent token, so the entry must keep its successor.
+		err = stored.Err
+	}
+	if err != nil {
+		writeBackFailed := earlier != nil && !cached.record.Empty()
+		if cached.pinned() || writeBackFailed {
+			c.setUnsaved(user, cached.record, err)
+		}
+		return nil, err
+	}
+
+	c.records.Adopt(ctx, stored)
+	c.entries.update(user, to, func(e *entry) {
+		// If the record has changed meanwhile, Redis has not been offered the new one, and the entry stays pinned.
+		if e.record == cached.record && e.pinned() {
+			if e.unsaved {
+				c.metrics.UnsavedGrants.Dec()
+			}
+			e.unpin()
+		}
+		e.observeStored(stored, began)
+	})
+	if earlier != nil && isWriteBack(cached, earlier) {
+		c.recordWriteBack(user, earlier)
+	}
+	return stored, nil
+}
+
+// isWriteBack reports whether writing the cached state over earlier has repaired something that went wrong in Redis.
+func isWriteBack(cached entry, earlier *grant.Record) bool {
+	// To replace the tokens that a refresh has just sent is an ordinary save.
+	ordinarySave := cached.refreshed && !earlier.History.SentAt.IsZero() && !earlier.Outdated
+	// Redis forgets a deletion by itself, after records.DeletionTTL.
+	expiredDeletion := cached.record.Empty() && earlier.Empty()
+	return !ordinarySave && !expiredDeletion
+}
+
+// setUnsaved pins user's entry because r could not be written, unless the entry has moved on from r.
+func (c *Cache) setUnsaved(user string, r *grant.Record, cause error) {
+	c.entries.update(user, sameTier, func(e *entry) {
+		if e.record != r || e.unsaved {
+			return
+		}
+		e.unsaved = true
+		c.metrics.UnsavedGrants.Inc()
+		// A write to the log can block, and must not hold up the next try.
+		c.sched.Go(func() {
+			c.log.Error("refreshed grant is unsaved; serving from memory and retrying", "user", user, "error", cause)
+		})
+	})
+}
+
+// recordWriteBack counts and logs a write-back that has replaced earlier.
+func (c *Cache) recordWriteBack(user string, earlier *grant.Record) {
+	found := foundEarlier
+	switch {
+	case earlier.Outdated:
+		found = foundOverwritten
+	case *earlier == grant.Record{}:
+		found = foundNothing
+	}
+	if found != foundOverwritten {
+		c.lostWrites.Store(true)
+	}
+	c.writeBacks.Add(1)
+	c.metrics.WriteBacks.WithLabelValues(found).Inc()
+	c.log.Warn("later state of a grant written back to Redis", "user", user, "found", found)
+}
+
+// TakeWriteBacks returns how many write-backs there have been since its last
+// call, and whether one of them shows that Redis has lost writes.
+func (c *Cache) TakeWriteBacks() (n int, lostWrites bool) {
+	n = int(c.writeBacks.Swap(0))
+	lostWrites = c.lostWrites.Swap(false)
+	return n, lostWrites
+}
+
+// Check is Sync for those of the users who are cached. It takes one round trip if Redis is behind on none.
+// After a failure it goes on with the other users, and returns the first error.
+func (c *Cache) Check(ctx context.Context, users []string) error {
+	began := c.sched.Uptime()
+	cachedUsers, checksums := c.checksums(users)
+	if len(cachedUsers) == 0 {
+		return nil
+	}
+	changed, firstErr := c.records.ReadChanged(ctx, cachedUsers, checksums)
+	for _, stored := range changed {
+		cached := c.entries.peek(stored.User)
+		switch {
+		case cached.record == nil:
+			// The entry was dropped during the read.
+		case records.Unavailable(stored.Err):
+			// This user's shard is down, and ReadChanged has reported that.
+		case stored.Err != nil && !cached.pinned():
+			// An unreadable record is left alone.
+		case cached.pinned(), stored.Provisional, grant.Later(cached.record, &stored.Record):
+			_, err := c.Sync(ctx, stored.User)
+			firstErr = cmp.Or(firstErr, err)
+			if err != nil && ctx.Err() != nil {
+				return firstErr
+			}
+		default:
+			c.entries.update(stored.User, sameTier, func(e *entry) { e.observeStored(stored, began) })
+		}
+	}
+	return firstErr
+}
+
+// checksums returns those of the users who are cached, and for each the checksum that Redis's value has if it is unchanged.
+func (c *Cache) checksums(users []string) (cachedUsers []string, checksums []records.Checksum) {
+	for _, user := range users {
+		cached := c.entries.peek(user)
+		if cached.record == nil {
+			continue
+		}
+		checksum := cached.checksum
+		if cached.pinned() {
+			// Zero matches no value, so a pinned entry is always synced.
+			checksum = 0
+		}
+		cachedUsers = append(cachedUsers, user)
+		checksums = append(checksums, checksum)
+	}
+	return cachedUsers, checksums
+}
+
+// changeLocally applies change to a copy of user's cached record, caches the copy and returns it. It does not
+// write to Redis. If the cache does not have base's authorization, it only returns a changed copy of base.
+func (c *Cache) changeLocally(user string, base *grant.Record, change func(*grant.Record)) *grant.Record {
+	changed := *base
+	change(&changed)
+	c.entries.update(user, sameTier, func(e *entry) {
+		if e.record != nil && e.record.ID == base.ID {
+			changed = *e.record
+			change(&changed)
+			e.setRecord(&changed)
+		}
+	})
+	return &changed
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -23,14 +23,14 @@ func fixtureRecord() Record {
 		Tokens: Tokens{Access: secret.New("access+/="), Refresh: secret.New("refresh+/="), IssuedAt: at(0), ExpiresAt: at(59), Account: "123456"},
 		Bookkeeping: Bookkeeping{
 			ID: "FIXTURE", RefreshedAt: at(1), ForcedAt: at(2), Failures: 3, RetryAt: at(4),
-			LastError: "the token endpoint answered invalid_grant", MarkedAt: at(5), Announced: true, AccountsAt: at(6),
+			LastError: "the token endpoint answered invalid_grant", NeedsReauthAt: at(5), EventDone: true, AccountsReadAt: at(6),
 		},
 	}
 }
 
 func TestRecordsOfEveryReleasedFormatOpenWhole(t *testing.T) {
 	for _, name := range []string{"v1-unsealed.json", "v1-sealed.json"} {
-		if got, _, err := testCodec.open("alice", secret.New(fixture(name)), time.Now()); err != nil || got != fixtureRecord() {
+		if got, _, err := testCodec.decodeRecord("alice", secret.New(fixture(name)), time.Now()); err != nil || got != fixtureRecord() {
 			t.Errorf("%s: got %+v, %v", name, got, err)
 		}
 	}
@@ -38,8 +38,8 @@ func TestRecordsOfEveryReleasedFormatOpenWhole(t *testing.T) {
 
 func TestNewTokensEditedIntoARecordVoidItsMark(t *testing.T) {
 	edited := strings.Replace(fixture("v1-unsealed.json"), "refresh+/=", "another", 1)
-	r, form, err := testCodec.open("alice", secret.New(edited), time.Now())
-	if err != nil || r.Marked() || !form.Foreign {
+	r, form, err := testCodec.decodeRecord("alice", secret.New(edited), time.Now())
+	if err != nil || r.NeedsReauth() || !form.External {
 		t.Errorf("got %+v, %v", r, err)
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"unicode"
 )
 
-// A Login says whose a grant is at Harvest. It is stored inside the seal.
+// A Login is the person at Harvest as whom a grant acts. It is encrypted with the tokens.
 type Login struct {
 	Name    string `json:"name,omitempty"`
 	Email   string `json:"email,omitempty"`
@@ -15,31 +15,33 @@ type Login struct {
 	Replaces string `json:"replaces,omitempty"`
 }
 
-// NewLogin makes Harvest's words fit to store, and to show on a terminal.
+// NewLogin returns a Login whose fields are short enough to store, and safe to show on a terminal.
 func NewLogin(name, email, company string) Login {
 	return Login{Name: plainText(name), Email: plainText(email), Company: plainText(company)}
 }
 
 func plainText(text string) string {
 	const longest = 254
-	text = strings.Join(strings.FieldsFunc(text, func(c rune) bool { return unicode.In(c, unicode.Cc, unicode.Z, unicode.Bidi_Control) }), " ")
+	isSpaceOrControl := func(c rune) bool { return unicode.In(c, unicode.Cc, unicode.Z, unicode.Bidi_Control) }
+	text = strings.Join(strings.FieldsFunc(text, isSpaceOrControl), " ")
 	return strings.ToValidUTF8(text[:min(len(text), longest)], "")
 }
 
-// forgotten returns a login that is to be looked up again, and then compared with l.
-func (l Login) forgotten() Login { return Login{Replaces: cmp.Or(l.Email, l.Replaces)} }
+// cleared returns an unknown login that remembers l's e-mail address, to compare with what the next lookup finds.
+func (l Login) cleared() Login { return Login{Replaces: cmp.Or(l.Email, l.Replaces)} }
 
 // Known reports whether Harvest has said who it is.
 func (l Login) Known() bool { return l.Name != "" || l.Email != "" }
 
-// LearnLogin notes whose r is, if l says so. If that is someone else than the
+// SetLogin sets r's login, unless l is unknown. If l is another person than the
 // user's last known login, it returns that login's e-mail address.
-func (r *Record) LearnLogin(l Login) (replaced string) {
+func (r *Record) SetLogin(l Login) (replaced string) {
 	if !l.Known() {
 		return ""
 	}
-	before := r.Login.forgotten().Replaces
-	switch r.Login = l; {
+	before := r.Login.cleared().Replaces
+	r.Login = l
+	switch {
 	case l.Email == "":
 		r.Login.Replaces = before
 	case !strings.EqualFold(before, l.Email):
@@ -51,8 +53,10 @@ func (r *Record) LearnLogin(l Login) (replaced string) {
 // loginAfter returns what is known of the login of next, which is stored in r's place.
 func (r *Record) loginAfter(next *Record) Login {
 	// With another account comes another company.
-	if (next.ID == r.ID || next.Same(r.Tokens)) && (next.Account == r.Account || next.Account == "") {
+	sameAccount := next.Account == r.Account || next.Account == ""
+	sameAuthorization := next.ID == r.ID || next.SameTokens(r.Tokens)
+	if sameAuthorization && sameAccount {
 		return r.Login
 	}
-	return r.Login.forgotten()
+	return r.Login.cleared()
 }

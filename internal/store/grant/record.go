@@ -25,8 +25,8 @@ type Record struct {
 	Outdated bool
 }
 
-// Bookkeeping is what the pods tell each other about a grant. It is stored as it
-// stands. Pods of an earlier release drop the fields that they do not know.
+// Bookkeeping is the state of a grant's refreshes, which pods share by storing it in
+// the record. Pods of an earlier release drop the fields that they do not know.
 type Bookkeeping struct {
 	// ID names the authorization, and stays the same through its refreshes.
 	ID string `json:"id"`
@@ -39,29 +39,35 @@ type Bookkeeping struct {
 	Failures  int       `json:"failures,omitempty"`
 	RetryAt   time.Time `json:"retry_at,omitzero"`
 	LastError string    `json:"last_error,omitempty"`
-	// InDoubt means that a call may have used the refresh token up, so another risks nothing more.
-	InDoubt bool `json:"in_doubt,omitempty"`
-	// MarkedAt is when the grant was found to need reauthorization.
-	MarkedAt time.Time `json:"marked_at,omitzero"`
-	// CheckedAt is when the mark was last put to the test.
+	// OutcomeUnknown means that a call may have used the refresh token up, so another risks nothing more.
+	OutcomeUnknown bool `json:"in_doubt,omitempty"`
+	// NeedsReauthAt is when the grant was found to need reauthorization.
+	NeedsReauthAt time.Time `json:"marked_at,omitzero"`
+	// CheckedAt is when a grant that needs reauthorization was last tried.
 	CheckedAt time.Time `json:"checked_at,omitzero"`
-	// Unconfirmed means that the mark came in a burst, so its event waits for a second try.
+	// Unconfirmed means that the grant was rejected in a burst of rejections, so its event waits for a second try.
 	Unconfirmed bool `json:"unconfirmed,omitempty"`
-	// Announced means that the mark's event has been delivered, or given up.
-	Announced bool `json:"announced,omitempty"`
-	// AccountsAt is when Harvest's account list was last read.
-	AccountsAt time.Time `json:"accounts_at,omitzero"`
+	// EventDone means that the event about the need for reauthorization has been delivered, or given up.
+	EventDone bool `json:"announced,omitempty"`
+	// AccountsReadAt is when Harvest's account list was last read.
+	AccountsReadAt time.Time `json:"accounts_at,omitzero"`
 }
 
-// longestCoolDown is the most that any release sets, beyond a pause that the breaker keeps.
+// resetBookkeeping forgets r's failures, and keeps what stays true through them.
+func (r *Record) resetBookkeeping() {
+	r.Bookkeeping = Bookkeeping{ID: r.ID, Generation: r.Generation, ForcedAt: r.ForcedAt, AccountsReadAt: r.AccountsReadAt}
+}
+
+// longestCoolDown is the longest cool-down that any release sets, apart from a pause that the circuit breaker
+// enforces by itself. A RetryAt that is further off comes from a wrong clock.
 const longestCoolDown = 375 * time.Second
 
-// Misdated reports whether the time of a past event lies in the future, so that
-// a wrong clock must have written it. Such a time holds nothing back.
-func Misdated(at, now time.Time) bool { return at.Sub(now) > 10*time.Second }
+// InFuture reports whether the time of a past event lies in the future, so that
+// a wrong clock must have written it. Such a time must not delay anything.
+func InFuture(at, now time.Time) bool { return at.Sub(now) > 10*time.Second }
 
 // Within reports whether at is less than d ago.
-func Within(d time.Duration, at, now time.Time) bool { return now.Sub(at) < d && !Misdated(at, now) }
+func Within(d time.Duration, at, now time.Time) bool { return now.Sub(at) < d && !InFuture(at, now) }
 
 // Usable reports whether the access token is worth sending.
 func (r *Record) Usable(now time.Time) bool {
@@ -69,14 +75,15 @@ func (r *Record) Usable(now time.Time) bool {
 }
 
 // Refreshable reports whether r is refreshed as it falls due.
-func (r *Record) Refreshable() bool { return !r.Refresh.Empty() && !r.Marked() }
+func (r *Record) Refreshable() bool { return !r.Refresh.Empty() && !r.NeedsReauth() }
 
 // Lapsed reports whether the access token has run out with nothing to renew it.
 func (r *Record) Lapsed(now time.Time) bool { return r.Refresh.Empty() && !r.Usable(now) }
 
+// State returns how the grant is doing.
 func (r *Record) State(now time.Time) State {
 	switch {
-	case r.Marked() || r.Lapsed(now):
+	case r.NeedsReauth() || r.Lapsed(now):
 		return NeedsReauthorization
 	case r.Failures > 0:
 		return RefreshFailing
@@ -86,16 +93,17 @@ func (r *Record) State(now time.Time) State {
 }
 
 // RefreshAt returns when a refreshable record should next be refreshed. The
-// zero time means at first sight.
+// zero time means at once.
 func (r *Record) RefreshAt(now time.Time, ahead time.Duration) time.Time {
 	switch {
-	case r.Failures > 0 && Misdated(r.RetryAt.Add(-longestCoolDown), now):
+	case r.Failures > 0 && InFuture(r.RetryAt.Add(-longestCoolDown), now):
 		return time.Time{}
 	case r.Failures > 0:
 		return r.RetryAt
 	case r.Access.Empty() || r.ExpiresAt.IsZero():
 		return time.Time{}
-	case !r.IssuedAt.IsZero() && !Misdated(r.IssuedAt, now):
+	case !r.IssuedAt.IsZero() && !InFuture(r.IssuedAt, now):
+		// A short-lived token is used for at least half of its lifetime.
 		ahead = min(ahead, max(0, r.ExpiresAt.Sub(r.IssuedAt)/2))
 	}
 	return r.ExpiresAt.Add(-ahead)
@@ -106,9 +114,9 @@ func (r *Record) Due(now time.Time, ahead time.Duration) bool {
 	return r.Refreshable() && !now.Before(r.RefreshAt(now, ahead))
 }
 
-// LearnAccounts notes the accounts that Harvest has listed for r.
-func (r *Record) LearnAccounts(ids []string, now time.Time) {
-	r.AccountsAt = now
+// SetAccounts records the accounts that Harvest has listed for r. If there is only one, it becomes r's account.
+func (r *Record) SetAccounts(ids []string, now time.Time) {
+	r.AccountsReadAt = now
 	if len(ids) == 1 && accountPattern.MatchString(ids[0]) {
 		r.Account = ids[0]
 	}

@@ -1,5 +1,10 @@
-// Package grant is a grant's record: its fields, its JSON and its sealing, and
+// Package grant defines a grant's record: its fields, its JSON and its encryption, and
 // the decisions that follow from it. It does no I/O and reads no clock.
+//
+// Redis holds two values for each user, which a [Codec] reads into one [Record]. The record
+// proper has the tokens, and other applications may write it too. The [History] has digests
+// of the present and earlier tokens. With it, a pod can tell new tokens from old ones that a
+// restore has brought back, and a deletion from lost data. [Later] makes that decision.
 package grant
 
 import (
@@ -13,17 +18,17 @@ import (
 
 	"golang.org/x/oauth2"
 
-	"harvest-proxy/internal/fields"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/store/fields"
 )
 
 // Tokens are what Harvest has given for one user, checked and ready to store.
 type Tokens struct {
 	Access, Refresh secret.Value
-	// ExpiresAt is the access token's end. Zero means never when there is no
+	// ExpiresAt is when the access token expires. Zero means never when there is no
 	// refresh token, and unknown when there is one.
 	ExpiresAt time.Time
-	// IssuedAt is the access token's beginning, if known.
+	// IssuedAt is when the access token was issued, if that is known.
 	IssuedAt time.Time
 	Account  string
 	Login    Login
@@ -42,7 +47,7 @@ type scalar string
 
 func (s *scalar) UnmarshalJSON(data []byte) error {
 	var text string
-	if json.Unmarshal(data, &text) != nil {
+	if err := json.Unmarshal(data, &text); err != nil {
 		if err := json.Unmarshal(data, new(json.Number)); err != nil {
 			return err
 		}
@@ -59,24 +64,29 @@ func Parse(data []byte, now time.Time) (Tokens, error) {
 	if err != nil {
 		return Tokens{}, err
 	}
-	t, err := plainFields{AccessToken: v.Access, RefreshToken: v.Refresh, AccountID: scalar(v.Account)}.tokens()
+	plain := plainFields{AccessToken: v.Access, RefreshToken: v.Refresh, AccountID: scalar(v.Account)}
+	t, err := plain.tokens()
 	if err != nil {
 		return Tokens{}, err
 	}
-	if t.ExpiresAt = v.ExpiresAt; v.Life != nil {
-		t.IssuedAt, t.ExpiresAt = now, now.Add(*v.Life)
+	t.ExpiresAt = v.ExpiresAt
+	if v.Lifetime != nil {
+		t.IssuedAt = now
+		t.ExpiresAt = now.Add(*v.Lifetime)
 	}
 	return t, nil
 }
 
 // FromOAuth checks an OAuth token. accountID may be empty. The token's
-// ExpiresIn, if set, is the whole life that ends at its Expiry.
+// ExpiresIn, if set, is the whole lifetime that ends at its Expiry.
 func FromOAuth(token *oauth2.Token, accountID string) (Tokens, error) {
-	t, err := plainFields{AccessToken: token.AccessToken, RefreshToken: token.RefreshToken, AccountID: scalar(accountID)}.tokens()
+	plain := plainFields{AccessToken: token.AccessToken, RefreshToken: token.RefreshToken, AccountID: scalar(accountID)}
+	t, err := plain.tokens()
 	if err != nil {
 		return Tokens{}, err
 	}
-	if t.ExpiresAt = token.Expiry; token.ExpiresIn > 0 && !token.Expiry.IsZero() {
+	t.ExpiresAt = token.Expiry
+	if token.ExpiresIn > 0 && !token.Expiry.IsZero() {
 		t.IssuedAt = token.Expiry.Add(-time.Duration(token.ExpiresIn) * time.Second)
 	}
 	return t, nil
@@ -85,8 +95,8 @@ func FromOAuth(token *oauth2.Token, accountID string) (Tokens, error) {
 // Empty reports whether there is no token at all.
 func (t Tokens) Empty() bool { return t.Access.Empty() && t.Refresh.Empty() }
 
-// Same reports whether t and other are the same two tokens.
-func (t Tokens) Same(other Tokens) bool {
+// SameTokens reports whether t and other are the same two tokens.
+func (t Tokens) SameTokens(other Tokens) bool {
 	return t.Access == other.Access && t.Refresh == other.Refresh
 }
 
@@ -106,8 +116,10 @@ func unmarshal[T any](data []byte, into *T) error {
 // accountPattern fits a v2 account id or a v1 company's subdomain.
 var accountPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,62}$`)
 
+// tokens checks the fields, and returns them as Tokens.
 func (f plainFields) tokens() (Tokens, error) {
-	access, refresh := strings.TrimSpace(f.AccessToken), strings.TrimSpace(f.RefreshToken)
+	access := strings.TrimSpace(f.AccessToken)
+	refresh := strings.TrimSpace(f.RefreshToken)
 	expiresAt, timeErr := fields.ParseTime(string(f.ExpiresAt))
 	if f.AccountID == "0" {
 		f.AccountID = ""
@@ -115,7 +127,7 @@ func (f plainFields) tokens() (Tokens, error) {
 	switch {
 	case access == "" && refresh == "":
 		return Tokens{}, errors.New("it has neither access_token nor refresh_token")
-	case !sendable(access):
+	case !headerSafe(access):
 		return Tokens{}, errors.New("access_token holds a space or a character that no token has")
 	case timeErr != nil:
 		return Tokens{}, fmt.Errorf("expires_at %w", timeErr)
@@ -125,7 +137,7 @@ func (f plainFields) tokens() (Tokens, error) {
 	return Tokens{Access: secret.New(access), Refresh: secret.New(refresh), ExpiresAt: expiresAt, Account: string(f.AccountID)}, nil
 }
 
-// sendable reports whether token can stand in an Authorization header.
-func sendable(token string) bool {
+// headerSafe reports whether token can be sent in an Authorization header.
+func headerSafe(token string) bool {
 	return !strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })
 }

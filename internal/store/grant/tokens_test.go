@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 )
 
 func TestParseReadsEachSpelling(t *testing.T) {

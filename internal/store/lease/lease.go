@@ -1,5 +1,9 @@
-// Package lease keeps pods from doing the same job at once. No save depends on
-// still holding a lease.
+// Package lease keeps pods from doing the same job at once.
+//
+// A lease is a lock in Redis that expires unless its owner renews it, so a pod
+// that is killed blocks a job only briefly. A pod that is slow or cut off can
+// therefore lose its lease without knowing it. For that reason no write depends
+// on a lease: each is a compare-and-set of its own.
 package lease
 
 import (
@@ -9,10 +13,14 @@ import (
 	"harvest-proxy/internal/store/sched"
 )
 
-// Life is how long a lease, or any other claim of a pod's, lasts after its last renewal.
-const Life = 15 * time.Second
+// TTL is how long a lease, or any other claim of a pod's, lasts after its last renewal.
+const TTL = 15 * time.Second
 
-// A Job is what a lease is for: the refresh of one user's grant, the delivery of their event, or else Repair.
+// renewalsPerTTL is high enough for a lease to survive several failed renewals in a row.
+const renewalsPerTTL = 5
+
+// A Job is what a lease is for. With User alone, it is the refresh of that user's
+// grant. With Event too, it is the delivery of that user's webhook event.
 type Job struct {
 	User  string
 	Event bool
@@ -21,22 +29,24 @@ type Job struct {
 // Repair is the job of making the repair scan.
 var Repair = Job{}
 
-// A Status is what came of asking for a lease.
+// A Status is the result of asking for a lease. The script in Redis returns these numbers.
 type Status int
 
-// The statuses.
 const (
+	// Refused means that another owner has the lease.
 	Refused Status = iota
-	Taken
+	// Acquired means that the lease was free.
+	Acquired
+	// Renewed means that this owner had the lease already.
 	Renewed
 )
 
 // A DB is the part of Redis that holds the leases.
 type DB interface {
-	// Take takes a lease that is free, or renews it for its owner.
-	Take(ctx context.Context, job Job, owner string, life time.Duration) (Status, error)
-	// Release gives up a lease, unless it has passed to another owner.
-	Release(ctx context.Context, job Job, owner string) error
+	// AcquireLease acquires a lease that is free, or renews it for its owner. It then lasts for ttl.
+	AcquireLease(ctx context.Context, job Job, owner string, ttl time.Duration) (Status, error)
+	// ReleaseLease frees a lease, unless it has passed to another owner.
+	ReleaseLease(ctx context.Context, job Job, owner string) error
 }
 
 // A Lease is one owner's claim on a job.
@@ -45,30 +55,30 @@ type Lease struct {
 	sched sched.Scheduler
 	job   Job
 	owner string
-	life  time.Duration
+	ttl   time.Duration
 }
 
-// New returns a lease that has not been taken yet.
-func New(db DB, s sched.Scheduler, job Job, life time.Duration) Lease {
-	return Lease{db: db, sched: s, job: job, owner: s.NewID(), life: life}
+// New returns a lease that has a new owner, and has not been acquired yet.
+func New(db DB, s sched.Scheduler, job Job, ttl time.Duration) Lease {
+	return Lease{db: db, sched: s, job: job, owner: s.NewID(), ttl: ttl}
 }
 
-// Take takes the lease, or renews it.
-func (l Lease) Take(ctx context.Context) (Status, error) {
-	return l.db.Take(ctx, l.job, l.owner, l.life)
+// Acquire acquires the lease if it is free, or renews it. It does not wait for another owner.
+func (l Lease) Acquire(ctx context.Context) (Status, error) {
+	return l.db.AcquireLease(ctx, l.job, l.owner, l.ttl)
 }
 
-// Keep renews the lease until ctx ends. A lease thus outlasts a slow job, yet
-// soon frees itself from a pod that was killed.
-func (l Lease) Keep(ctx context.Context) {
-	for sched.Sleep(ctx, l.sched, l.life/5) {
-		// A renewal that fails is made up for by the next. One that was cut off could land after the release.
-		_, _ = l.Take(context.WithoutCancel(ctx))
+// KeepAlive renews the lease until ctx ends, so that it outlasts a slow job.
+func (l Lease) KeepAlive(ctx context.Context) {
+	for sched.Sleep(ctx, l.sched, l.ttl/renewalsPerTTL) {
+		// A renewal is never cancelled, because it could then reach Redis after the
+		// release and acquire the lease again. If it fails, the next one makes up for it.
+		_, _ = l.Acquire(context.WithoutCancel(ctx))
 	}
 }
 
-// Release gives the lease up.
+// Release frees the lease, unless it has passed to another owner.
 func (l Lease) Release(ctx context.Context) {
-	// If this fails, the lease runs out by itself.
-	_ = l.db.Release(ctx, l.job, l.owner)
+	// If this fails, the lease expires by itself.
+	_ = l.db.ReleaseLease(ctx, l.job, l.owner)
 }

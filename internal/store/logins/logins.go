@@ -1,4 +1,5 @@
-// Package logins finds out whose a grant is, for grants that were stored without that.
+// Package logins asks Harvest which person a grant acts as, for grants that were stored
+// without a login, and adds that login to the record.
 package logins
 
 import (
@@ -6,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
@@ -17,6 +18,8 @@ const (
 	timeout = 30 * time.Second
 	// maxQueued bounds the users who wait for a lookup. Any more get theirs after another refresh.
 	maxQueued = 10_000
+	// finishTimeout bounds Finish.
+	finishTimeout = 5 * time.Second
 )
 
 // A Lookup asks Harvest whose a token is, and the name of the account, which may be empty.
@@ -27,18 +30,18 @@ type Finder struct {
 	Records *records.Records
 	// Lookup may be nil, to look nothing up.
 	Lookup Lookup
-	// Observe takes a record that has been written, as cache.Held does.
+	// Observe is given each record that the Finder has written, with the uptime just before the write.
 	Observe func(user string, r *grant.Record, seen time.Duration)
 	// Alive ends when the process has closed.
 	Alive context.Context
 
-	working sched.Group
-	mu      sync.Mutex
+	worker sched.WaitGroup
+	mu     sync.Mutex
 	// queue starts with the user who is being looked up.
 	queue []string
 }
 
-func (f *Finder) wants(r *grant.Record) bool {
+func (f *Finder) needsLookup(r *grant.Record) bool {
 	return f.Lookup != nil && !r.Login.Known() && r.Usable(f.Records.Now())
 }
 
@@ -47,34 +50,40 @@ func (f *Finder) wants(r *grant.Record) bool {
 func (f *Finder) Queue(user string, r *grant.Record) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !f.wants(r) || len(f.queue) == maxQueued {
+	if !f.needsLookup(r) || len(f.queue) == maxQueued {
 		return
 	}
-	if f.queue = append(f.queue, user); len(f.queue) == 1 {
-		f.working.Go(f.Records.Sched, func() { f.work(user) })
+	f.queue = append(f.queue, user)
+	if len(f.queue) == 1 {
+		// The queue was empty, so no worker is running.
+		f.worker.Go(f.Records.Sched, func() { f.work(user) })
 	}
 }
 
 // Finish gives the queue a few more seconds, so that a short-lived process's refreshes get their logins too.
 func (f *Finder) Finish(ctx context.Context) {
-	ctx, cancel := f.Records.Sched.WithTimeout(ctx, 5*time.Second)
+	ctx, cancel := f.Records.Sched.WithTimeout(ctx, finishTimeout)
 	defer cancel()
-	f.working.Wait(ctx, f.Records.Sched)
+	f.worker.Wait(ctx, f.Records.Sched)
 }
 
+// work looks up user, and then the rest of the queue.
 func (f *Finder) work(user string) {
-	for ; user != "" && f.Alive.Err() == nil; user = f.next() {
+	for user != "" && f.Alive.Err() == nil {
 		// The token may have changed during the wait.
 		if cur, err := f.Records.Read(f.Alive, user); err == nil {
 			f.Find(f.Alive, user, &cur.Record)
 		}
+		user = f.next()
 	}
 }
 
+// next drops the user who has been looked up, and returns the following one, or "" if there is none.
 func (f *Finder) next() string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.queue = f.queue[1:]; len(f.queue) == 0 {
+	f.queue = f.queue[1:]
+	if len(f.queue) == 0 {
 		return ""
 	}
 	return f.queue[0]
@@ -82,21 +91,22 @@ func (f *Finder) next() string {
 
 // Find looks up r's login now, unless it is known, and returns the record as it then stands.
 func (f *Finder) Find(ctx context.Context, user string, r *grant.Record) *grant.Record {
-	if !f.wants(r) {
+	if !f.needsLookup(r) {
 		return r
 	}
 	s := f.Records.Sched
 	ctx, cancel := s.WithTimeout(ctx, timeout)
 	defer cancel()
 	login, err := f.Lookup(ctx, r.Access, r.Account)
-	learned, began := r, s.Uptime()
+	began := s.Uptime()
+	var updated *grant.Record
 	if err == nil {
-		learned, err = records.Editor{Records: f.Records}.LearnLogin(ctx, user, r.ID, login)
+		updated, err = f.Records.SetLogin(ctx, user, r.ID, login)
 	}
 	if err != nil {
 		f.Records.Log.Debug("login not looked up", "user", user, "error", err)
 		return r
 	}
-	f.Observe(user, learned, began)
-	return learned
+	f.Observe(user, updated, began)
+	return updated
 }

@@ -2,14 +2,11 @@ package records
 
 import (
 	"context"
+	"slices"
 	"time"
 
-	"harvest-proxy/internal/secret"
 	"harvest-proxy/internal/store/grant"
 )
-
-// The index lets the sweep find due grants, and count all grants, without
-// reading them. It is only a hint: the repair scan rebuilds it from the records.
 
 // A Queue is a part of the index that holds users in order of a time.
 type Queue string
@@ -18,91 +15,111 @@ type Queue string
 const (
 	// Due holds every user, by when the sweep should look at their grant.
 	Due Queue = "due"
-	// Rechecks holds the users whose mark is to be tested, by grant.Record.RecheckAt.
+	// Rechecks holds the users whose grants need reauthorization and are still tried again, by grant.Record.RecheckAt.
 	Rechecks Queue = "rechecks"
 	// Events holds the users with an event to come, by when to deliver it.
 	Events Queue = "events"
 )
 
-// AtOnce is before any other time in a queue. The zero time stands for never.
-var AtOnce = time.UnixMilli(0)
+// Immediately is before any other time in a queue. The zero time stands for never.
+var Immediately = time.UnixMilli(0)
 
-// An Entry is how the index is to file one user.
-type Entry struct {
+// An IndexEntry is what the index is to say about one user.
+type IndexEntry struct {
 	User string
 	// State is empty if the grant is gone.
 	State grant.State
-	// These are the user's times in the queues. An Event that is AtOnce
-	// does not move one that is there already, which is claimed or waits for a retry.
+	// These are the user's times in the three queues. An Event of Immediately does not move
+	// an event that is queued already, since that one is claimed or waits for a retry.
 	Due, Recheck, Event time.Time
 }
 
-// Counts are the numbers of users in the index.
-type Counts struct{ All, Failing, Marked int64 }
+// Counts are the numbers of users in the index. All includes the other two.
+type Counts struct{ All, Failing, NeedsReauth int64 }
 
-// File puts states in the index. A failure is left to the repair scan.
+// UpdateIndex puts the readable ones of the states in the index. A failure is left to the repair scan.
 //
-// The index and a record cannot be written at one instant, so the entry of an
-// older state can land on that of a newer. Whoever files therefore reads the
-// record afterwards, and files again if it has changed.
-func (rs *Records) File(ctx context.Context, states ...*Stored) {
+// The index and a record cannot be written at one instant, so the entry of an older
+// state can overwrite that of a newer one. UpdateIndex therefore reads the records
+// afterwards, and indexes again those that have changed.
+func (rs *Records) UpdateIndex(ctx context.Context, states ...*Stored) {
 	for range maxConflicts {
-		var entries []Entry
-		var users []string
-		var filed []secret.Value
-		for _, s := range states {
-			if s.Err == nil {
-				entries, users, filed = append(entries, rs.entry(s)), append(users, s.User), append(filed, s.Raw.Record)
-			}
-		}
-		if len(entries) == 0 {
+		readable := slices.DeleteFunc(slices.Clone(states), func(s *Stored) bool { return s.Err != nil })
+		if len(readable) == 0 {
 			return
 		}
-		var values []Value
-		err := rs.DB.File(ctx, entries)
-		if err == nil {
-			values, err = rs.values(ctx, users)
-		}
+		changed, err := rs.indexAndReread(ctx, readable)
 		if err != nil {
 			rs.Log.Debug("index not updated", "error", err)
 		}
-		states = nil
-		for i, value := range values {
-			if value.Raw.Record != filed[i] {
-				states = append(states, rs.decode(users[i], value))
-			}
+		states = changed
+	}
+}
+
+// indexAndReread indexes the states, and returns the new states of the users whose records have changed meanwhile.
+// With an error it returns those that it could read.
+func (rs *Records) indexAndReread(ctx context.Context, states []*Stored) (changed []*Stored, err error) {
+	entries := make([]IndexEntry, len(states))
+	users := make([]string, len(states))
+	for i, s := range states {
+		entries[i] = rs.indexEntry(s)
+		users[i] = s.User
+	}
+	if err := rs.DB.UpdateIndex(ctx, entries); err != nil {
+		return nil, err
+	}
+	values, err := rs.readValues(ctx, users)
+	for i, value := range values {
+		if value.Raw.Record != states[i].Raw.Record {
+			changed = append(changed, rs.decode(users[i], value))
 		}
 	}
+	return changed, err
 }
 
-// Refile reads user's state and files it.
-func (rs *Records) Refile(ctx context.Context, user string) {
-	if cur, err := rs.Read(ctx, user); err == nil {
-		rs.Adopt(ctx, cur)
-		rs.File(ctx, cur)
+// Reindex reads user's state, adopts it and indexes it. A failure is left to the repair scan.
+func (rs *Records) Reindex(ctx context.Context, user string) {
+	stored, err := rs.Read(ctx, user)
+	if err != nil {
+		return
 	}
+	rs.Adopt(ctx, stored)
+	rs.UpdateIndex(ctx, stored)
 }
 
-func (rs *Records) entry(s *Stored) Entry {
-	e, now := Entry{User: s.User}, rs.Now()
+func (rs *Records) indexEntry(s *Stored) IndexEntry {
+	entry := IndexEntry{User: s.User}
 	if s.Empty() {
-		return e
+		return entry
 	}
-	e.State = s.State(now)
+	now := rs.Now()
+	entry.State = s.State(now)
 	switch {
-	case s.Marked():
-		if e.Recheck = s.RecheckAt(now); s.EventDue(now) {
-			e.Event = AtOnce
+	case s.NeedsReauth():
+		entry.Recheck = s.RecheckAt(now)
+		if s.EventDue(now) {
+			entry.Event = Immediately
 		}
 	case s.Refresh.Empty():
-		e.Due, e.Event = s.ExpiresAt, s.ExpiresAt
+		// A grant with no refresh token comes to need reauthorization when its access token expires.
+		entry.Due = s.ExpiresAt
+		entry.Event = s.ExpiresAt
 	default:
-		if e.Due = s.RefreshAt(now, rs.Ahead); e.Due.IsZero() {
-			e.Due = AtOnce
-		} else if s.Failures == 0 {
-			// Grants that arrived together drift apart, well before they expire.
-			e.Due = e.Due.Add(rs.Sched.Jitter(s.ExpiresAt.Sub(e.Due) / 10))
-		}
+		entry.Due = rs.sweepAt(&s.Record, now)
 	}
-	return e
+	return entry
+}
+
+// sweepAt returns when the sweep should refresh r, which is refreshable.
+func (rs *Records) sweepAt(r *grant.Record, now time.Time) time.Time {
+	at := r.RefreshAt(now, rs.RefreshAhead)
+	switch {
+	case at.IsZero():
+		return Immediately
+	case r.Failures > 0:
+		return at
+	default:
+		// Grants that arrived together drift apart, well before they expire.
+		return at.Add(rs.Sched.Jitter(r.ExpiresAt.Sub(at) / 10))
+	}
 }

@@ -6,26 +6,24 @@ import (
 	"harvest-proxy/internal/store/grant"
 )
 
-// LearnLogin stores whose user's grant is, if it is still the authorization id.
-// It returns the record as it then stands.
-func (e Editor) LearnLogin(ctx context.Context, user, id string, login grant.Login) (*grant.Record, error) {
-	var replaced string
-	r, changed, err := e.Records.Update(ctx, user, func(cur *Stored) bool {
-		if cur.ID != id || cur.Login.Known() || !login.Known() {
+// SetLogin stores login with user's grant, if the grant is still the authorization
+// id and its login is not known yet. It returns the record as it then stands.
+func (rs *Records) SetLogin(ctx context.Context, user, id string, login grant.Login) (*grant.Record, error) {
+	var previousEmail string
+	r, changed, err := rs.Update(ctx, user, func(stored *Stored) bool {
+		if stored.ID != id || stored.Login.Known() || !login.Known() {
 			return false
 		}
-		replaced = cur.LearnLogin(login)
+		previousEmail = stored.SetLogin(login)
 		return true
 	})
-	if changed {
-		e.noteNewLogin(user, replaced, login)
+	if changed && previousEmail != "" {
+		rs.LogLoginChange(user, previousEmail, login)
 	}
 	return r, err
 }
 
-// noteNewLogin logs that user now stands for another person, if replaced says so.
-func (e Editor) noteNewLogin(user, replaced string, login grant.Login) {
-	if replaced != "" {
-		e.Records.Log.Warn("user reconnected as someone else", "user", user, "previous_email", replaced, "email", login.Email)
-	}
+// LogLoginChange warns that user's grant has come to act as another person at Harvest.
+func (rs *Records) LogLoginChange(user, previousEmail string, login grant.Login) {
+	rs.Log.Warn("user reconnected as someone else", "user", user, "previous_email", previousEmail, "email", login.Email)
 }

@@ -8,155 +8,231 @@ import (
 	"harvest-proxy/internal/store/grant"
 )
 
-// A conflict means that another writer got through, so many in a row are not to be expected.
+// maxConflicts bounds the tries of one write. Each conflict means that another writer
+// got through, so many in a row are not to be expected.
 const maxConflicts = 16
+
+// adoptTimeout is short because a request may be waiting, and does not need the adoption.
+const adoptTimeout = 250 * time.Millisecond
 
 var errContended = ErrUnavailable.Because(errors.New("the record keeps changing"))
 
-// Update offers user's record to change, which edits it and reports whether to
-// store the edit. That is done by compare-and-set, with a new offer after each
-// conflict. It returns the record as it then stands, and never creates one.
-func (rs *Records) Update(ctx context.Context, user string, change func(*Stored) bool) (_ *grant.Record, changed bool, _ error) {
-	cur, changed, err := rs.edit(ctx, user, func(cur *Stored) bool { return cur.Err == nil && !cur.Empty() && change(cur) })
+// An EditFunc edits a state that has just been read, and reports whether to store the edit.
+// After a conflict it is called again, with the new state.
+type EditFunc func(*Stored) (store bool)
+
+// Update edits user's record, and returns it as it then stands. It fails without
+// calling edit if the user has no grant or the record is unreadable.
+func (rs *Records) Update(ctx context.Context, user string, edit EditFunc) (r *grant.Record, changed bool, err error) {
+	stored, changed, err := rs.Upsert(ctx, user, func(stored *Stored) bool {
+		if stored.Err != nil || stored.Empty() {
+			return false
+		}
+		return edit(stored)
+	})
 	if err != nil {
 		return nil, false, err
 	}
-	r, err := cur.Found()
+	r, err = stored.Found()
 	return r, changed, err
 }
 
-// edit is Update for any state, also one with no record.
-func (rs *Records) edit(ctx context.Context, user string, change func(*Stored) bool) (_ *Stored, changed bool, _ error) {
+// Upsert is Update for any state: edit also gets one whose record is missing or unreadable.
+func (rs *Records) Upsert(ctx context.Context, user string, edit EditFunc) (stored *Stored, changed bool, err error) {
 	for range maxConflicts {
-		cur, err := rs.Read(ctx, user)
-		if err != nil || !change(cur) {
-			return cur, false, err
+		stored, err := rs.Read(ctx, user)
+		if err != nil {
+			return nil, false, err
 		}
-		if swapped, err := rs.write(ctx, cur); swapped || err != nil {
-			return cur, swapped, err
+		store := edit(stored)
+		if !store {
+			return stored, false, nil
+		}
+		swapped, err := rs.write(ctx, stored)
+		if swapped || err != nil {
+			return stored, swapped, err
 		}
 	}
 	return nil, false, errContended
 }
 
-// editAll is edit for many users, in a few round trips. It returns those whose
+// UpsertAll is Upsert for a few hundred users, in a few round trips. It returns the users whose
 // states it has changed, or would change in a dry run, also if it fails part of the way.
-func (rs *Records) editAll(ctx context.Context, users []string, dryRun bool, change func(*Stored) bool) (changed []string, err error) {
+func (rs *Records) UpsertAll(ctx context.Context, users []string, dryRun bool, edit EditFunc) (changed []string, err error) {
 	all, err := rs.ReadAll(ctx, users...)
 	if err != nil {
 		return nil, err
 	}
-	// Those that stay as they are get filed too, in case an earlier try has stopped short of that.
-	var pending, toFile []*Stored
-	var changes []Change
-	for _, cur := range all {
-		switch {
-		case !change(cur):
-			if !dryRun {
-				toFile = append(toFile, cur)
-			}
-		case dryRun:
-			changed = append(changed, cur.User)
-		default:
-			c, err := rs.change(cur)
-			if err != nil {
-				return nil, err
-			}
-			pending, changes = append(pending, cur), append(changes, c)
+	var edited, unedited []*Stored
+	for _, stored := range all {
+		store := edit(stored)
+		if store {
+			edited = append(edited, stored)
+		} else {
+			unedited = append(unedited, stored)
 		}
 	}
-	swapped := rs.DB.SwapAll(ctx, changes)
-	for i, cur := range pending {
+	if dryRun {
+		for _, stored := range edited {
+			changed = append(changed, stored.User)
+		}
+		return changed, nil
+	}
+
+	swapped, err := rs.swapAll(ctx, edited)
+	if err != nil {
+		return nil, err
+	}
+	// The unedited states are indexed too, in case an earlier run stored them and stopped before it indexed them.
+	toIndex := unedited
+	for i, stored := range edited {
 		if swapped[i] {
-			cur.written(changes[i])
-			toFile = append(toFile, cur)
+			toIndex = append(toIndex, stored)
 		}
 	}
-	rs.File(ctx, toFile...)
-	for i, cur := range pending {
-		// What failed there is tried again on its own, and then explained.
+	rs.UpdateIndex(ctx, toIndex...)
+
+	for i, stored := range edited {
+		// A swap that failed is tried again on its own, which resolves a conflict and gives any other failure an error.
 		if !swapped[i] && err == nil {
-			_, swapped[i], err = rs.edit(ctx, cur.User, change)
+			_, swapped[i], err = rs.Upsert(ctx, stored.User, edit)
 		}
 		if swapped[i] {
-			changed = append(changed, cur.User)
+			changed = append(changed, stored.User)
 		}
 	}
 	return changed, err
 }
 
-// Offer returns user's state, after writing held over it if held is later.
-// unconfirmed means that an earlier write of held may not have reached the
-// replicas. earlier is the state that held is later than, also if the write fails.
-func (rs *Records) Offer(ctx context.Context, user string, held *grant.Record, unconfirmed bool) (cur *Stored, earlier *grant.Record, err error) {
-	cur, _, err = rs.edit(ctx, user, func(cur *Stored) bool {
-		switch earlier = nil; {
-		case held == nil || cur.Err != nil:
+// WriteIfLater writes cached, which may be nil, over user's state if it is the later of the two. It returns
+// the state as it then stands. earlier is the state that cached is later than, if any, also if the write fails.
+//
+// unconfirmed means that a previous write of cached may not have reached the replicas.
+// If Redis has the same tokens, they are then written again, which waits for the replicas.
+func (rs *Records) WriteIfLater(
+	ctx context.Context, user string, cached *grant.Record, unconfirmed bool,
+) (stored *Stored, earlier *grant.Record, err error) {
+	stored, _, err = rs.Upsert(ctx, user, func(stored *Stored) bool {
+		earlier = nil
+		switch {
+		case cached == nil || stored.Err != nil:
 			return false
-		case grant.Later(held, &cur.Record):
-			earlier, cur.Record = new(cur.Record), held.Over(&cur.Record)
+		case grant.Later(cached, &stored.Record):
+			earlier = new(stored.Record)
+			stored.Record = cached.MergedOver(earlier)
 			return true
+		default:
+			return unconfirmed && stored.SameTokens(cached.Tokens)
 		}
-		return unconfirmed && cur.Same(held.Tokens)
 	})
-	return cur, earlier, err
+	return stored, earlier, err
 }
 
-// write stores an edited state, unless it has changed in Redis since it was read.
-func (rs *Records) write(ctx context.Context, edited *Stored) (swapped bool, err error) {
-	change, err := rs.change(edited)
+// WriteHistory stores an edited history and leaves the record as it is, unless either has changed since it was read.
+// It does not wait for the replicas.
+func (rs *Records) WriteHistory(ctx context.Context, edited *Stored) (swapped bool, err error) {
+	history, err := edited.History.Encode()
 	if err != nil {
 		return false, err
 	}
-	if swapped, err = rs.DB.Swap(ctx, change); swapped {
-		edited.written(change)
-		rs.File(ctx, edited)
-		if edited.EventDue(rs.Now()) {
-			rs.EventDue.Raise()
-		}
+	next := grant.Raw{Record: edited.Raw.Record, History: history}
+	swapped, err = rs.DB.Swap(ctx, Change{User: edited.User, Old: edited.Raw, New: next})
+	if swapped {
+		edited.Raw = next
+		edited.Provisional = false
 	}
 	return swapped, err
 }
 
-func (rs *Records) change(edited *Stored) (Change, error) {
+// Delete removes user's record whatever it holds, and reports whether there was one. It returns
+// the state that it leaves, which is later than any that a pod has cached.
+func (rs *Records) Delete(ctx context.Context, user string) (deletion *grant.Record, existed bool, err error) {
+	before, err := rs.Read(ctx, user)
+	if err != nil {
+		return nil, false, err
+	}
+	after := &Stored{User: user, Record: before.Deletion(rs.Now())}
+	after.Raw, err = rs.Codec.Encode(user, &after.Record)
+	if err != nil {
+		return nil, false, err
+	}
+	existed, err = rs.DB.Delete(ctx, user, after.Raw.History)
+	if err != nil {
+		return nil, false, err
+	}
+	rs.UpdateIndex(ctx, after)
+	return new(after.Record), existed, nil
+}
+
+// Adopt completes a state that another program has written or deleted. It stores what only
+// the proxy adds: a history, encryption and a place in the index. Whoever reads the state
+// next tries again, so a failure needs no handling.
+func (rs *Records) Adopt(ctx context.Context, stored *Stored) {
+	deletedExternally := stored.Provisional && stored.Empty()
+	needsRewrite := stored.External || stored.NeedsEncryption || deletedExternally
+	needsHistory := stored.Provisional
+	if stored.Err != nil || !needsRewrite && !needsHistory {
+		return
+	}
+	ctx, cancel := rs.Sched.WithTimeout(ctx, adoptTimeout)
+	defer cancel()
+	var err error
+	if needsRewrite {
+		_, err = rs.write(ctx, stored)
+	} else {
+		_, err = rs.WriteHistory(ctx, stored)
+	}
+	if err != nil {
+		rs.Log.Debug("record not adopted yet", "user", stored.User, "error", err)
+	}
+}
+
+// write stores and indexes an edited state, unless it has changed in Redis since it was read.
+func (rs *Records) write(ctx context.Context, edited *Stored) (swapped bool, err error) {
+	change, err := rs.changeFor(edited)
+	if err != nil {
+		return false, err
+	}
+	swapped, err = rs.DB.Swap(ctx, change)
+	if !swapped {
+		return false, err
+	}
+	edited.setWritten(change.New)
+	rs.UpdateIndex(ctx, edited)
+	if edited.EventDue(rs.Now()) {
+		rs.EventDue.Raise()
+	}
+	return true, err
+}
+
+// swapAll stores edited states in one round trip, and reports which are known to be saved. It does not index them.
+func (rs *Records) swapAll(ctx context.Context, edited []*Stored) (swapped []bool, err error) {
+	changes := make([]Change, len(edited))
+	for i, stored := range edited {
+		changes[i], err = rs.changeFor(stored)
+		if err != nil {
+			return nil, err
+		}
+	}
+	swapped = rs.DB.SwapAll(ctx, changes)
+	for i, stored := range edited {
+		if swapped[i] {
+			stored.setWritten(changes[i].New)
+		}
+	}
+	return swapped, nil
+}
+
+// changeFor returns the compare-and-set that stores an edited state.
+func (rs *Records) changeFor(edited *Stored) (Change, error) {
 	raw, err := rs.Codec.Encode(edited.User, &edited.Record)
 	return Change{User: edited.User, Old: edited.Raw, New: raw, Durable: true}, err
 }
 
-func (s *Stored) written(c Change) {
-	s.Raw, s.Form, s.Provisional, s.Err = c.New, grant.Form{}, false, nil
-}
-
-// WriteHistory stores an edited history beside the record as it is, unless either has changed since it was read.
-func (rs *Records) WriteHistory(ctx context.Context, edited *Stored) (swapped bool, err error) {
-	next := edited.Raw
-	if next.History, err = edited.History.Encode(); err != nil {
-		return false, err
-	}
-	if swapped, err = rs.DB.Swap(ctx, Change{User: edited.User, Old: edited.Raw, New: next}); swapped {
-		edited.Raw, edited.Provisional = next, false
-	}
-	return swapped, err
-}
-
-// Adopt stores what the proxy adds to a state that another program has left: a
-// history, a seal, a place in the index. Whoever meets the state next tries
-// again, so a failure needs no handling.
-func (rs *Records) Adopt(ctx context.Context, cur *Stored) {
-	store := rs.write
-	switch {
-	case cur.Err != nil:
-		return
-	case cur.Foreign, cur.Exposed, cur.Provisional && cur.Empty():
-	case cur.Provisional:
-		store = rs.WriteHistory
-	default:
-		return
-	}
-	// A request may be waiting, and has no need of this.
-	ctx, cancel := rs.Sched.WithTimeout(ctx, 250*time.Millisecond)
-	defer cancel()
-	if _, err := store(ctx, cur); err != nil {
-		rs.Log.Debug("record not adopted yet", "user", cur.User, "error", err)
-	}
+// setWritten makes s what a read would return, now that it is stored as raw.
+func (s *Stored) setWritten(raw grant.Raw) {
+	s.Raw = raw
+	s.Form = grant.Form{}
+	s.Provisional = false
+	s.Err = nil
 }

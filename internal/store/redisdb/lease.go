@@ -8,8 +8,8 @@ import (
 	"harvest-proxy/internal/store/lease"
 )
 
-// Leases is the locks on refreshes, on events and on the repair scan.
-type Leases struct{ *conn }
+// Leases stores the locks on refreshes, on events and on the repair scan.
+type Leases struct{ *client }
 
 func (db Leases) jobKeys(job lease.Job) []string {
 	switch {
@@ -21,14 +21,14 @@ func (db Leases) jobKeys(job lease.Job) []string {
 	return []string{db.leaseKey(job.User)}
 }
 
-// Take implements lease.DB.
-func (db Leases) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
-	status, err := db.run(ctx, takeScript, db.jobKeys(job), owner, strconv.FormatInt(life.Milliseconds(), 10))
+// AcquireLease implements lease.DB.
+func (db Leases) AcquireLease(ctx context.Context, job lease.Job, owner string, ttl time.Duration) (lease.Status, error) {
+	status, err := db.runInt(ctx, acquireScript, db.jobKeys(job), owner, strconv.FormatInt(ttl.Milliseconds(), 10))
 	return lease.Status(status), err
 }
 
-// Release implements lease.DB.
-func (db Leases) Release(ctx context.Context, job lease.Job, owner string) error {
-	_, err := db.run(ctx, releaseScript, db.jobKeys(job), owner)
+// ReleaseLease implements lease.DB.
+func (db Leases) ReleaseLease(ctx context.Context, job lease.Job, owner string) error {
+	_, err := db.runInt(ctx, releaseScript, db.jobKeys(job), owner)
 	return err
 }

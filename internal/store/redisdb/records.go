@@ -8,33 +8,39 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"harvest-proxy/internal/redisconn"
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/redisconn"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 )
 
-// Records is the grants and their histories.
-type Records struct{ *conn }
+// Records stores the grants and their histories.
+type Records struct{ *client }
 
-var errMistyped = grant.Unreadable(errors.New("one of its keys (grant, history or lease) does not hold a string, so find that key with TYPE and delete it"))
+var errWrongType = grant.Unreadable(errors.New(
+	"one of its keys (grant, history or lease) does not hold a string, so find that key with TYPE and delete it"))
 
-func mistyped(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
+func isWrongType(err error) bool { return redis.HasErrorPrefix(err, "WRONGTYPE") }
 
 // Read implements records.DB.
 func (db Records) Read(ctx context.Context, users ...string) ([]records.Value, error) {
-	return ask(ctx, db.conn, func(ctx context.Context) ([]records.Value, error) {
+	return call(ctx, db.client, func(ctx context.Context) ([]records.Value, error) {
 		values := make([]records.Value, len(users))
 		var failure error
-		for i, reply := range db.look(ctx, users) {
-			switch fields, err := reply.StringSlice(); {
-			case mistyped(err):
-				values[i].Err = errMistyped
+		for i, result := range db.runReads(ctx, users) {
+			fields, err := result.StringSlice()
+			switch {
+			case isWrongType(err):
+				// That is this user's fault alone, and does not fail the call.
+				values[i].Err = errWrongType
 			case err != nil:
-				values[i].Err, failure = redisconn.Explain(err), err
+				values[i].Err = redisconn.Explain(err)
+				failure = err
 			default:
 				values[i] = records.Value{
-					Raw: grant.Raw{Record: secret.New(fields[0]), History: fields[1]}, Leased: fields[2] != "", At: timeOf(fields[3], fields[4]),
+					Raw:    grant.Raw{Record: secret.New(fields[0]), History: fields[1]},
+					Leased: fields[2] != "",
+					At:     parseTime(fields[3], fields[4]),
 				}
 			}
 		}
@@ -42,28 +48,40 @@ func (db Records) Read(ctx context.Context, users ...string) ([]records.Value, e
 	})
 }
 
-func (db Records) look(ctx context.Context, users []string) []*redis.Cmd {
-	keys := func(user string) []string { return []string{db.grantKey(user), db.historyKey(user), db.leaseKey(user)} }
+// runReads runs lua/read.lua for each user, in one round trip if Redis has the script.
+func (db Records) runReads(ctx context.Context, users []string) []*redis.Cmd {
 	if len(users) == 1 {
-		return []*redis.Cmd{lookScript.Run(ctx, db.Redis, keys(users[0]))}
+		return []*redis.Cmd{readScript.Run(ctx, db.Redis, db.userKeys(users[0]))}
 	}
-	replies := make([]*redis.Cmd, len(users))
-	// A pipeline does not load a script by itself.
-	for _, send := range []func(context.Context, redis.Scripter, []string, ...any) *redis.Cmd{lookScript.EvalSha, lookScript.Eval} {
-		pipe := db.Redis.Pipeline()
-		for i, user := range users {
-			replies[i] = send(ctx, pipe, keys(user))
-		}
-		// Exec's error is only the first of the commands' own.
-		_, _ = pipe.Exec(ctx)
-		if !slices.ContainsFunc(replies, func(reply *redis.Cmd) bool { return redis.HasErrorPrefix(reply.Err(), "NOSCRIPT") }) {
-			break
-		}
+	results := db.pipelineReads(ctx, users, readScript.EvalSha)
+	// A pipeline does not load a missing script by itself.
+	if slices.ContainsFunc(results, lacksScript) {
+		results = db.pipelineReads(ctx, users, readScript.Eval)
 	}
-	return replies
+	return results
 }
 
-var deletionLife = strconv.FormatInt(records.DeletionLife.Milliseconds(), 10)
+// An evalFunc is a script's Eval or EvalSha.
+type evalFunc func(ctx context.Context, c redis.Scripter, keys []string, args ...any) *redis.Cmd
+
+func (db Records) pipelineReads(ctx context.Context, users []string, eval evalFunc) []*redis.Cmd {
+	pipe := db.Redis.Pipeline()
+	results := make([]*redis.Cmd, len(users))
+	for i, user := range users {
+		results[i] = eval(ctx, pipe, db.userKeys(user))
+	}
+	// Exec's error is only the first of the commands' own.
+	_, _ = pipe.Exec(ctx)
+	return results
+}
+
+func lacksScript(result *redis.Cmd) bool { return redis.HasErrorPrefix(result.Err(), "NOSCRIPT") }
+
+func (db Records) userKeys(user string) []string {
+	return []string{db.grantKey(user), db.historyKey(user), db.leaseKey(user)}
+}
+
+var deletionTTL = strconv.FormatInt(records.DeletionTTL.Milliseconds(), 10)
 
 // Swap implements records.DB.
 func (db Records) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
@@ -72,24 +90,26 @@ func (db Records) Swap(ctx context.Context, c records.Change) (swapped bool, err
 }
 
 func (db Records) swapArguments(c records.Change) (keys, args []string) {
-	return []string{db.grantKey(c.User), db.historyKey(c.User)},
-		[]string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionLife}
+	keys = []string{db.grantKey(c.User), db.historyKey(c.User)}
+	args = []string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionTTL}
+	return keys, args
 }
 
 // SwapAll implements records.DB.
 func (db Records) SwapAll(ctx context.Context, changes []records.Change) []bool {
 	swapped := make([]bool, len(changes))
-	// Only a write made on its own is confirmed by replicas.
+	// Replicas confirm only a write that is made on its own, so the caller must use Swap for each.
 	if db.WaitReplicas > 0 {
 		return swapped
 	}
-	pipe, results := db.Redis.Pipeline(), make([]*redis.Cmd, len(changes))
+	pipe := db.Redis.Pipeline()
+	results := make([]*redis.Cmd, len(changes))
 	for i, c := range changes {
 		keys, args := db.swapArguments(c)
 		results[i] = swapScript.Eval(ctx, pipe, keys, args)
 	}
 	// A failure shows in its own result.
-	_, _ = ask(ctx, db.conn, pipe.Exec)
+	_, _ = call(ctx, db.client, pipe.Exec)
 	for i, result := range results {
 		swapped[i], _ = result.Bool()
 	}
@@ -98,5 +118,6 @@ func (db Records) SwapAll(ctx context.Context, changes []records.Change) []bool 
 
 // Delete implements records.DB.
 func (db Records) Delete(ctx context.Context, user, history string) (existed bool, err error) {
-	return db.write(ctx, true, deleteScript, []string{db.grantKey(user), db.historyKey(user)}, []string{history, deletionLife})
+	keys := []string{db.grantKey(user), db.historyKey(user)}
+	return db.write(ctx, true, deleteScript, keys, []string{history, deletionTTL})
 }

@@ -1,5 +1,16 @@
 // Package redisdb holds every key name, script and Redis call of the token
 // store. It moves values, and does not know what they mean.
+//
+// Under the key prefix, each user has three keys:
+//
+//	grant:{USER}    the record
+//	history:{USER}  its history
+//	lease:{USER}    the lease on its refresh
+//
+// The keys that are about all users start with "{index}:". They are the queues and sets that
+// lua/index.lua lists, the shared state, and the leases on events and on the repair scan.
+//
+// Every call has a time limit, and its error is a problem.Error that holds no secret.
 package redisdb
 
 import (
@@ -12,7 +23,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/redis/go-redis/v9"
 
-	"harvest-proxy/internal/redisconn"
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/store/records"
 )
 
@@ -25,17 +36,17 @@ var luaFiles embed.FS
 // go-redis re-sends a script after a broken connection, so each is safe to run twice.
 var (
 	swapScript      = script("swap")
-	lookScript      = script("look")
-	takeScript      = script("take")
+	readScript      = script("read")
+	acquireScript   = script("acquire")
 	releaseScript   = script("release")
 	indexScript     = script("index")
 	countScript     = script("count")
 	claimScript     = script("claim")
-	hastenScript    = script("hasten")
+	makeDueScript   = script("makedue")
 	deleteScript    = script("delete")
-	readBoardScript = script("readboard")
+	readStateScript = script("readstate")
 	probeScript     = script("probe")
-	swapBoardScript = script("swapboard")
+	swapStateScript = script("swapstate")
 )
 
 func script(name string) *redis.Script {
@@ -46,22 +57,27 @@ func script(name string) *redis.Script {
 	return redis.NewScript(string(source))
 }
 
-// A DB is the token store's keys in one Redis. Its parts share nothing but the way there.
+// A DB is the token store's keys in one Redis. Each of its parts implements the interface of a package that uses it.
 type DB struct {
 	Records
 	Index
 	Leases
-	Board
+	SharedState
 }
 
 // New returns a DB. It makes no call to Redis.
 func New(cfg Config) DB {
-	c := &conn{cfg}
-	return DB{Records{c}, Index{c}, Leases{c}, Board{c}}
+	c := &client{Config: cfg}
+	return DB{
+		Records:     Records{client: c},
+		Index:       Index{client: c},
+		Leases:      Leases{client: c},
+		SharedState: SharedState{client: c},
+	}
 }
 
-// A conn names keys and makes bounded calls.
-type conn struct{ Config }
+// A client names keys and makes calls with a time limit.
+type client struct{ Config }
 
 // Config says where the keys are.
 type Config struct {
@@ -76,27 +92,28 @@ type Config struct {
 }
 
 // The braces are Cluster hash tags: keys that one script touches share a slot.
-func (db *conn) grantKey(user string) string   { return db.Prefix + "grant:{" + user + "}" }
-func (db *conn) historyKey(user string) string { return db.Prefix + "history:{" + user + "}" }
-func (db *conn) leaseKey(user string) string   { return db.Prefix + "lease:{" + user + "}" }
-func (db *conn) indexKey(name string) string   { return db.Prefix + "{index}:" + name }
+func (db *client) grantKey(user string) string   { return db.Prefix + "grant:{" + user + "}" }
+func (db *client) historyKey(user string) string { return db.Prefix + "history:{" + user + "}" }
+func (db *client) leaseKey(user string) string   { return db.Prefix + "lease:{" + user + "}" }
+func (db *client) indexKey(name string) string   { return db.Prefix + "{index}:" + name }
 
-// ask makes one bounded call to Redis, and explains its failure.
-func ask[T any](ctx context.Context, db *conn, call func(context.Context) (T, error)) (T, error) {
-	return askWithin(ctx, db, callTimeout, call)
+// call makes one call to Redis within callTimeout, and turns its failure into a problem.Error.
+func call[T any](ctx context.Context, db *client, do func(context.Context) (T, error)) (T, error) {
+	return callWithin(ctx, db, callTimeout, do)
 }
 
-func askWithin[T any](ctx context.Context, db *conn, timeout time.Duration, call func(context.Context) (T, error)) (T, error) {
+func callWithin[T any](ctx context.Context, db *client, timeout time.Duration, do func(context.Context) (T, error)) (T, error) {
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	result, err := call(bounded)
+	result, err := do(bounded)
 	switch {
 	case err == nil:
 		return result, nil
 	case errors.Is(ctx.Err(), context.Canceled):
+		// The caller gave up, which is not Redis's failure.
 		return result, records.ErrClosed
-	case mistyped(err):
-		return result, errMistyped
+	case isWrongType(err):
+		return result, errWrongType
 	}
 	if db.Errors != nil {
 		db.Errors.Inc()
@@ -104,15 +121,17 @@ func askWithin[T any](ctx context.Context, db *conn, timeout time.Duration, call
 	return result, redisconn.Explain(err)
 }
 
-// timeOf reads the two fields that TIME gives.
-func timeOf(seconds, microseconds string) time.Time {
+// parseTime reads the two fields that TIME gives.
+func parseTime(seconds, microseconds string) time.Time {
 	// Redis writes both as plain integers.
 	s, _ := strconv.ParseInt(seconds, 10, 64)
 	us, _ := strconv.ParseInt(microseconds, 10, 64)
 	return time.Unix(s, us*1000)
 }
 
-// run asks for a script whose result is a number.
-func (db *conn) run(ctx context.Context, script *redis.Script, keys []string, args ...string) (int, error) {
-	return ask(ctx, db, func(ctx context.Context) (int, error) { return script.Run(ctx, db.Redis, keys, args).Int() })
+// runInt runs a script whose result is a number.
+func (db *client) runInt(ctx context.Context, script *redis.Script, keys []string, args ...string) (int, error) {
+	return call(ctx, db, func(ctx context.Context) (int, error) {
+		return script.Run(ctx, db.Redis, keys, args).Int()
+	})
 }

@@ -2,150 +2,207 @@ package refresh
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
-	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/sharedstate"
 )
 
 const (
-	// grace is how long a pod watches a contested record, so that whoever holds
-	// its successor can save it. Only time in which Redis answers counts.
-	grace = 15 * time.Second
-	// idleGrace is the time that the holder gets as well, if nobody waits for the grant.
-	idleGrace = 5 * time.Minute
+	// takeoverGrace is how long a grant whose token may have a successor must stay unchanged
+	// before that token is sent again, so that a pod that holds the successor can save it.
+	takeoverGrace = 15 * time.Second
+	// backgroundGrace is how long an unfinished refresh is left alone before that, if nobody needs a new token.
+	backgroundGrace = 5 * time.Minute
+	// pollTimeout ends a task's polling. It allows for another pod's token call, the expiry of its lease, and a takeover.
+	pollTimeout = callTimeout + lease.TTL + takeoverGrace
 )
 
-// A protocol takes each flight up to the point where it may send a refresh token.
+// errPollAgain sends a task back to step 1. It never reaches a caller.
+var errPollAgain = errors.New("another pod may be refreshing the grant")
+
+// protocol takes tasks through steps 1 to 4, which decide whether a refresh
+// token may be sent. The package comment lists the steps.
 type protocol struct {
 	*Config
-	gate     *gate
-	sender   *sender
-	marks    *marks
+	admission *admission
+	sender    *sender
+	reauth    *reauthTracker
+	// running is all the work that the process waits for when it closes.
+	running *sched.WaitGroup
+	// draining means that the process is about to exit, and might not have time to save new tokens.
 	draining atomic.Bool
 }
 
-// tend brings the grant to what the flight demands, as far as the protocol
-// allows: by watching another pod's refresh, or by making its own.
-func (p *protocol) tend(f *flight) (*grant.Record, error) {
-	var w watch
-	giveUp := p.Sched.Uptime() + callTimeout + lease.Life + grace
-	for pause := Poll / 16; p.Sched.Uptime() < giveUp; pause = min(2*pause, Poll) {
-		cur, err := p.Memory.Sync(p.Open, f.user)
-		if err != nil {
-			return nil, err
+// run tries to meet the task's goal, by waiting for another pod's refresh or by
+// making one. It returns the record as it stands afterwards, which may not meet
+// the goal: a failed token call, for one, shows in the record and is no error.
+func (p *protocol) run(t *task) (*grant.Record, error) {
+	var timer takeoverTimer
+	deadline := p.Sched.Uptime() + pollTimeout
+	for pause := firstPollInterval; p.Sched.Uptime() < deadline; pause = min(2*pause, PollInterval) {
+		record, err := p.poll(t, &timer, pause)
+		if !errors.Is(err, errPollAgain) {
+			return record, err
 		}
-		r, err := cur.Found()
-		now, d := p.Records.Now(), f.demand
-		switch {
-		case err != nil, d.metBy(r, now, p.Records.Ahead):
-			return r, err
-		case r.Refresh.Empty():
-			return p.marks.tend(f.user, r, d), nil
-		case d.Trigger == Probe && (cur.Leased || r.Contested()):
-			return r, nil
-		case cur.Leased:
-			// Another pod is at it: watch the record.
-			w = watch{}
-		case p.Call == nil || !d.allows(r, now, p.Records.Ahead):
-			return r, nil
-		case r.Contested() && d.kind() == fleet.Idle && r.Usable(now) && grant.Within(idleGrace, r.History.SentAt, now):
-			return nil, errContested
-		case r.Contested() && !w.over(cur, pause):
-			if f.watching.Store(true); !w.called {
-				w.called = p.callHolder(cur)
-			}
-		default:
-			if r, done, err := p.attempt(f, cur); done {
-				return r, err
-			}
-		}
-		if !sched.Sleep(p.Open, p.Sched, pause) {
+		if !sched.Sleep(p.UntilClosing, p.Sched, pause) {
 			return nil, records.ErrClosed
 		}
 	}
 	return nil, ErrStillRefreshing
 }
 
-// A watch counts the time for which a contested record has been seen not to change.
-type watch struct {
-	raw     grant.Raw
-	watched time.Duration
-	// called means that the holder has been told.
-	called bool
+// poll is step 1: it reads the grant, and decides whether to end the task, to
+// wait or to refresh. If it returns errPollAgain, it is called again after pause.
+func (p *protocol) poll(t *task, timer *takeoverTimer, pause time.Duration) (*grant.Record, error) {
+	// Sync first writes back any later tokens that this pod holds, so the pod never sends a token that it knows is spent.
+	stored, err := p.Cache.Sync(p.UntilClosing, t.user)
+	if err != nil {
+		return nil, err
+	}
+	record, err := stored.Found()
+	if err != nil {
+		return nil, err
+	}
+
+	now := p.Records.Now()
+	switch {
+	case t.goal.metBy(record, now, p.Records.RefreshAhead):
+		return record, nil
+	case record.Refresh.Empty():
+		return p.reauth.checkUnrefreshable(t.user, record, t.goal), nil
+	case t.goal.Trigger == Probe && (stored.Leased || record.MayHaveSuccessor()):
+		// A probe does not wait for another pod. It can use the made-up token instead.
+		return record, nil
+	case stored.Leased:
+		// Another pod is refreshing the grant. If it dies, takeoverGrace begins when its lease expires.
+		*timer = takeoverTimer{}
+		return nil, errPollAgain
+	case p.Exchange == nil, !t.goal.allowsSending(record, now, p.Records.RefreshAhead):
+		return record, nil
+	}
+
+	if record.MayHaveSuccessor() {
+		// Another pod may hold the tokens that replaced these, so this is a takeover.
+		canWait := t.goal.callKind() == sharedstate.Background && record.Usable(now)
+		if canWait && grant.Within(backgroundGrace, record.History.SentAt, now) {
+			return nil, errTakeoverDeferred
+		}
+		timer.advance(stored, pause)
+		if timer.elapsed <= takeoverGrace {
+			t.takingOver.Store(true)
+			if !timer.started {
+				timer.started = p.requestWriteBack(t.user)
+			}
+			return nil, errPollAgain
+		}
+	}
+	return p.refresh(t, stored)
 }
 
-// over reports whether the grace has passed. If not, the next look comes after pause.
-func (w *watch) over(cur *records.Stored, pause time.Duration) bool {
-	if w.raw != cur.Raw {
-		*w = watch{raw: cur.Raw}
-	}
-	if w.called {
-		w.watched += pause
-	}
-	return w.watched > grace
+// A takeoverTimer measures how long a grant has stayed unchanged. It
+// adds up the pauses between polls instead of reading a clock, so that time in
+// which Redis does not respond, and could not take a save either, does not count.
+type takeoverTimer struct {
+	// value is what Redis held at the last poll.
+	value grant.Raw
+	// started means that the other pods have been asked to write back.
+	started bool
+	elapsed time.Duration
 }
 
-// callHolder makes sure that a pod that holds later tokens than cur notices in time.
-func (p *protocol) callHolder(cur *records.Stored) (called bool) {
-	// The write also shows that Redis would take the holder's, so the grace does not begin before that.
-	if p.Board.Update(p.Open, func(s *fleet.State, now time.Time) bool {
-		s.Want(cur.User, now)
+// advance adds pause to a timer that has started. It resets the timer if the grant has changed since the last poll.
+func (t *takeoverTimer) advance(stored *records.Stored, pause time.Duration) {
+	if t.value != stored.Raw {
+		*t = takeoverTimer{value: stored.Raw}
+	}
+	if t.started {
+		t.elapsed += pause
+	}
+}
+
+// requestWriteBack asks every pod that holds later tokens for user to save them,
+// and reports whether Redis took the request. That also shows that Redis would
+// take such a save, so the grace must not begin any sooner.
+func (p *protocol) requestWriteBack(user string) bool {
+	err := p.Shared.Update(p.UntilClosing, func(state *sharedstate.State, now time.Time) bool {
+		state.RequestCheck(user, now)
 		return true
-	}) != nil {
+	})
+	if err != nil {
 		return false
 	}
-	p.Log.Warn("another pod may hold later tokens; giving it time to save them", "user", cur.User)
+	p.Log.Warn("another pod may hold later tokens; giving it time to save them", "user", user)
 	return true
 }
 
-// attempt refreshes cur. It is not done if another pod got there first.
-func (p *protocol) attempt(f *flight, cur *records.Stored) (_ *grant.Record, done bool, _ error) {
+// refresh takes steps 2 to 7 for the grant that step 1 has read. It returns errPollAgain if another pod got there first.
+func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, error) {
 	if p.draining.Load() {
-		return nil, true, records.ErrClosed
+		return nil, records.ErrClosed
 	}
-	call := fleet.Call{ID: p.Sched.NewID(), Kind: f.demand.kind(), User: f.user, AtRisk: !cur.InDoubt}
-	if err := p.gate.shut(call.Kind); err != nil {
-		return nil, true, err
-	}
-	l := lease.New(p.DB, p.Sched, lease.Job{User: f.user}, lease.Life)
-	status, err := l.Take(p.Alive)
-	if err == nil && status == lease.Refused {
-		return nil, false, nil
-	}
-	// After an error the lease may be ours with only the reply lost, so it is released too.
-	holding, release := context.WithCancel(p.Alive)
-	defer release()
-	p.sender.running.Go(p.Sched, func() {
-		l.Keep(holding)
-		l.Release(p.Alive)
-	})
-	if err != nil {
-		return nil, true, err
+	call := sharedstate.Call{ID: p.Sched.NewID(), Kind: t.goal.callKind(), User: t.user, AtRisk: !stored.OutcomeUnknown}
+	if err := p.admission.precheck(call.Kind); err != nil {
+		return nil, err
 	}
 
-	// The breaker is asked after the record was read, so it knows of any loss of writes that the record shows.
-	// If the token has run out, a caller on another pod may be waiting for the lease, and would be admitted.
-	err = p.gate.enter(p.Open, &call, call.Kind == fleet.Idle && !cur.Usable(p.Records.Now()))
-	if err == nil && p.draining.Load() {
-		err = records.ErrClosed
+	// Step 2: acquire the lease.
+	userLease := lease.New(p.DB, p.Sched, lease.Job{User: t.user}, lease.TTL)
+	status, err := userLease.Acquire(p.UntilClosed)
+	if err == nil && status == lease.Refused {
+		return nil, errPollAgain
 	}
-	// This fails if anything has changed since cur was read, such as by the lease's last holder.
-	var noted bool
-	if err == nil {
-		cur.History.SentAt = p.Records.Now()
-		if noted, err = p.Records.WriteHistory(p.Alive, cur); err != nil {
-			p.sender.withdrawNote(cur)
-		}
+	// The lease is released after an error too, since Redis may have granted it and only the response been lost.
+	release := p.keepAlive(userLease)
+	defer release()
+	if err != nil {
+		return nil, err
 	}
-	if !noted {
-		p.sender.withdraw(call)
-		return nil, err != nil, err
+
+	// Step 3: ask the breaker. This must come after step 1, so that if the grant was
+	// read from a Redis that has lost writes, the shared state shows the loss too.
+	//
+	// If the access token has expired, a request on another pod may be waiting for
+	// this lease. It would be admitted sooner than a background call, which therefore gives way.
+	failIfBusy := call.Kind == sharedstate.Background && !stored.Usable(p.Records.Now())
+	if err := p.admission.admit(p.UntilClosing, &call, failIfBusy); err != nil {
+		p.sender.cancelCall(call)
+		return nil, err
 	}
-	r, err := p.sender.send(f, call, cur.Record)
-	return r, true, err
+	if p.draining.Load() {
+		p.sender.cancelCall(call)
+		return nil, records.ErrClosed
+	}
+
+	// Step 4: store SentAt. The compare-and-set fails if the grant has changed since
+	// step 1, as it has if another pod refreshed it just before this one got the lease.
+	stored.History.SentAt = p.Records.Now()
+	swapped, err := p.Records.WriteHistory(p.UntilClosed, stored)
+	if err != nil {
+		// Redis may have taken the write, and only the response been lost.
+		p.sender.clearSentAt(stored)
+		p.sender.cancelCall(call)
+		return nil, err
+	}
+	if !swapped {
+		p.sender.cancelCall(call)
+		return nil, errPollAgain
+	}
+
+	return p.sender.send(t, call, stored.Record)
+}
+
+// keepAlive renews the lease in the background. Calling release stops that, and releases the lease in the background.
+func (p *protocol) keepAlive(userLease lease.Lease) (release func()) {
+	ctx, cancel := context.WithCancel(p.UntilClosed)
+	p.running.Go(p.Sched, func() {
+		userLease.KeepAlive(ctx)
+		userLease.Release(p.UntilClosed)
+	})
+	return cancel
 }

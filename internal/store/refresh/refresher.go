@@ -1,212 +1,239 @@
-// Package refresh is the protocol by which pods share a single-use refresh
-// token. docs/refresh.md explains it.
 package refresh
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/sharedstate"
 	"harvest-proxy/metrics"
 )
 
 const (
-	// Patience is a request's wait for a refresh. It outlasts a dead pod's lease.
-	Patience = 20 * time.Second
-	// Poll is the longest pause between looks at Redis, and between tries of a save.
-	Poll = 250 * time.Millisecond
-	// callTimeout is generous, because giving up on a token call may lose the grant.
-	callTimeout = 40 * time.Second
+	// WaitTimeout is how long a request waits for a refresh. It outlasts a dead pod's lease.
+	WaitTimeout = 20 * time.Second
+	// PollInterval is the longest pause between two polls of Redis, and the pause between two tries of a save.
+	PollInterval = 250 * time.Millisecond
+	// firstPollInterval is the first pause between polls. Each one after it is twice as long, up to PollInterval.
+	firstPollInterval = PollInterval / 16
 )
 
-// A DB is the part of Redis that the protocol uses, besides the records and the board.
+// A DB is the part of Redis that the protocol uses, besides the records and the shared state.
 type DB interface {
 	lease.DB
-	// HastenRechecks makes the check of every mark due at once.
+	// HastenRechecks makes the recheck of every grant that needs reauthorization due at once.
 	HastenRechecks(ctx context.Context) error
 }
 
-// Memory is the grants that this pod holds.
-type Memory interface {
-	// Sync returns user's state, after writing back any later one that the pod holds.
-	// It fails for as long as the pod holds tokens that Redis should have and has not.
+// A Cache is the grants that this pod holds in memory.
+type Cache interface {
+	// Sync returns what Redis has for user, after writing back any later state that the
+	// pod holds. It fails for as long as the pod holds tokens that it cannot save.
 	Sync(ctx context.Context, user string) (*records.Stored, error)
-	// Save holds new tokens until Redis has them, and then is Sync.
-	Save(ctx context.Context, user string, r *grant.Record) (*records.Stored, error)
-	// Observe takes what a call to Redis that began at the uptime seen has found.
-	Observe(user string, r *grant.Record, seen time.Duration)
+	// Save puts new tokens in the cache, which keeps them until Redis has them, and then calls Sync.
+	Save(ctx context.Context, user string, record *grant.Record) (*records.Stored, error)
+	// Observe gives the cache a record that Redis has returned. began is the uptime at which that call began.
+	Observe(user string, record *grant.Record, began time.Duration)
 	// Unsaved returns the users whose tokens could not be written to Redis.
 	Unsaved() []string
-	// Hush puts off background refreshes of user's grant for a moment.
-	Hush(user string)
+	// BackOff keeps requests from starting background refreshes of user's grant for a moment.
+	BackOff(user string)
 }
 
 // Config is what a Refresher is made from.
 type Config struct {
 	Records *records.Records
-	Board   *fleet.Board
+	Shared  *sharedstate.Client
 	DB      DB
-	Memory  Memory
-	// Call sends a refresh token to Harvest, once. If nil, refreshing is left to other pods.
-	Call func(ctx context.Context, refreshToken secret.Value) grant.Reply
-	// Identify reports whether Harvest accepts an access token. If nil, none is checked.
-	Identify func(ctx context.Context, accessToken secret.Value) (accepted bool, err error)
-	// Refreshed is told of each grant whose new tokens are saved, unless an operator waits for that one grant. It must not block.
-	Refreshed func(user string, r *grant.Record)
-	// Open ends when the process begins to close, and Alive when it has. Between
-	// the two, only work that may hold the last copy of a token goes on.
-	Open, Alive context.Context
-	Sched       sched.Scheduler
-	Metrics     *metrics.Metrics
-	Log         *slog.Logger
+	Cache   Cache
+
+	// Exchange sends a refresh token to Harvest, and must never repeat the request.
+	// If it is nil, refreshing is left to other pods.
+	Exchange func(ctx context.Context, refreshToken secret.Value) grant.Response
+	// CheckAccessToken reports whether Harvest accepts an access token. If it is nil, none is checked.
+	CheckAccessToken func(ctx context.Context, accessToken secret.Value) (accepted bool, err error)
+	// OnRefreshed runs when new tokens have been saved, except after a Manual refresh that is not Bulk. It must not block.
+	OnRefreshed func(user string, record *grant.Record)
+
+	// UntilClosing ends when the process begins to close. It is the context of work that is safe to abandon.
+	UntilClosing context.Context
+	// UntilClosed ends when the process has closed. It is the context of work that
+	// may hold the only copy of a token, and of work that other pods wait for.
+	UntilClosed context.Context
+
+	Sched   sched.Scheduler
+	Metrics *metrics.Metrics
+	Log     *slog.Logger
 }
 
 // A Refresher makes one process's refreshes, at most one at a time for each user.
 type Refresher struct {
-	cfg      *Config
-	protocol *protocol
-	running  sched.Group
-	probing  atomic.Bool
+	cfg       *Config
+	admission *admission
+	sender    *sender
+	protocol  *protocol
+	// running is all the work that Wait waits for.
+	running sched.WaitGroup
+	// probing means that this process has a probe under way.
+	probing atomic.Bool
 
-	mu      sync.Mutex
-	flights map[string]*flight
+	mu    sync.Mutex
+	tasks map[string]*task // by user
 }
 
-// New returns a Refresher, and starts each of its series at zero.
+// New returns a Refresher, and starts each series of its metric at zero.
 func New(cfg Config) *Refresher {
-	for _, t := range []Trigger{Ahead, Expired, Unauthorized, Sweep, Manual, Recheck, Probe} {
+	for _, trigger := range []Trigger{Ahead, Expired, Unauthorized, Sweep, Manual, Recheck, Probe} {
 		for _, result := range []string{resultSuccess, resultInvalidGrant, resultInvalidClient, resultError} {
-			cfg.Metrics.Refreshes.WithLabelValues(string(t), result)
+			cfg.Metrics.Refreshes.WithLabelValues(string(trigger), result)
 		}
 	}
-	rf := &Refresher{cfg: &cfg, flights: map[string]*flight{}}
-	g, m := &gate{board: cfg.Board, sched: cfg.Sched, probe: rf.Probe}, &marks{Config: &cfg}
-	s := &sender{Config: &cfg, gate: g, marks: m, running: &rf.running, saveRetries: make(chan struct{}, 2)}
-	for range cap(s.saveRetries) {
-		s.saveRetries <- struct{}{}
-	}
-	rf.protocol = &protocol{Config: &cfg, gate: g, sender: s, marks: m}
+	reauth := &reauthTracker{Config: &cfg}
+	rf := &Refresher{cfg: &cfg, tasks: map[string]*task{}}
+	rf.admission = &admission{shared: cfg.Shared, sched: cfg.Sched, probeIfDue: rf.ProbeIfDue}
+	rf.sender = newSender(&cfg, rf.admission, reauth, &rf.running)
+	rf.protocol = &protocol{Config: &cfg, admission: rf.admission, sender: rf.sender, reauth: reauth, running: &rf.running}
 	return rf
 }
 
-// HasClient reports whether this process can refresh at all.
-func (rf *Refresher) HasClient() bool { return rf.cfg.Call != nil }
+// HasClient reports whether this process has an OAuth client, without which it cannot refresh.
+func (rf *Refresher) HasClient() bool { return rf.cfg.Exchange != nil }
 
-// Ready says why idle grants should wait, if they should. It asks Redis nothing.
+// Ready returns nil if the sweep may refresh grants now, or else the reason why not. It does not call Redis.
 func (rf *Refresher) Ready() error {
-	// Sending more tokens would only put more at risk.
-	if len(rf.cfg.Memory.Unsaved()) > 0 {
+	// While new tokens cannot be saved, more refreshes would only put more grants at risk.
+	if len(rf.cfg.Cache.Unsaved()) > 0 {
 		return errUnsaved
 	}
-	return rf.protocol.gate.shut(fleet.Idle)
+	return rf.admission.precheck(sharedstate.Background)
 }
 
 // Start refreshes user's grant in the background, if it is due.
 func (rf *Refresher) Start(user string) {
-	if rf.HasClient() && rf.protocol.gate.shut(fleet.Idle) == nil {
-		rf.launch(user, Demand{Trigger: Ahead})
+	if rf.HasClient() && rf.admission.precheck(sharedstate.Background) == nil {
+		rf.joinOrStart(user, Goal{Trigger: Ahead})
 	}
 }
 
-// Probe looks for the end of an incident in the background, if the board has lately asked for that.
-func (rf *Refresher) Probe() {
-	recent := rf.cfg.Board.Recent()
-	user, due := recent.Breaker.ProbeDue(rf.cfg.Records.Now())
-	if !due || !rf.HasClient() || rf.cfg.Open.Err() != nil || rf.protocol.draining.Load() || rf.probing.Swap(true) {
+// Await does all that can be done for goal, and returns user's record as it stands
+// afterwards. If that has no new token, ExplainNoToken gives the reason. Await waits
+// no longer than timeout, or twice that during a takeover. Neither the
+// timeout nor the end of ctx stops the refresh.
+func (rf *Refresher) Await(ctx context.Context, user string, goal Goal, timeout time.Duration) (*grant.Record, error) {
+	s := rf.cfg.Sched
+	deadline := s.Uptime() + timeout
+	for {
+		t := rf.joinOrStart(user, goal)
+		if t == nil {
+			return nil, records.ErrClosed
+		}
+		ready := s.Wait(ctx, t.ready, deadline-s.Uptime())
+		if !ready && t.takingOver.Load() {
+			ready = s.Wait(ctx, t.ready, deadline+timeout-s.Uptime())
+		}
+
+		switch {
+		case !ready && ctx.Err() != nil:
+			return nil, ctx.Err()
+		case !ready:
+			return nil, ErrStillRefreshing
+		case problem.Is(t.err, problem.RefreshFailed) && t.goal.callKind() != goal.callKind():
+			// What held back another kind of call, such as one in the background, need not hold back this one.
+			continue
+		case t.err != nil:
+			return nil, t.err
+		case t.record.Usable(rf.cfg.Records.Now()) && t.record.Access != goal.Stale:
+			return t.record, nil
+		case t.unsaved:
+			// The grant cannot be refreshed again until that save has succeeded.
+			return nil, errUnsaved
+		case t.goal == goal:
+			return t.record, nil
+		}
+		// The task had another caller's goal and did not meet this one, so start another.
+	}
+}
+
+// joinOrStart returns user's running task, or else starts one for goal. Once the
+// process is closing, it returns nil instead of starting one.
+func (rf *Refresher) joinOrStart(user string, goal Goal) *task {
+	rf.mu.Lock()
+	defer rf.mu.Unlock()
+	if t := rf.tasks[user]; t != nil {
+		return t
+	}
+	if rf.cfg.UntilClosing.Err() != nil {
+		return nil
+	}
+	t := &task{user: user, goal: goal, ready: make(chan struct{})}
+	rf.tasks[user] = t
+	rf.running.Go(rf.cfg.Sched, func() { rf.runTask(t) })
+	return t
+}
+
+func (rf *Refresher) runTask(t *task) {
+	record, err := rf.protocol.run(t)
+	if err != nil {
+		rf.cfg.Cache.BackOff(t.user)
+		rf.cfg.Log.Debug("refresh put off", "user", t.user, "error", err)
+	}
+	rf.mu.Lock()
+	defer rf.mu.Unlock()
+	delete(rf.tasks, t.user)
+	t.finish(record, err)
+}
+
+// ProbeIfDue starts a round of probes in the background, if the breaker wanted
+// one when the pod last read it. sharedstate.Breaker describes the rounds.
+func (rf *Refresher) ProbeIfDue() {
+	state := rf.cfg.Shared.Recent()
+	suspect, due := state.Breaker.ProbeDue(rf.cfg.Records.Now())
+	exiting := rf.cfg.UntilClosing.Err() != nil || rf.protocol.draining.Load()
+	if !due || !rf.HasClient() || exiting {
+		return
+	}
+	alreadyProbing := rf.probing.Swap(true)
+	if alreadyProbing {
 		return
 	}
 	rf.running.Go(rf.cfg.Sched, func() {
 		defer rf.probing.Store(false)
-		if user != "" {
-			// The breaker hears of the outcome, and says whether the second probe is needed.
-			_, _ = rf.Await(rf.cfg.Open, user, Demand{Trigger: Probe}, callTimeout)
+		if suspect != "" {
+			// The outcome goes to the breaker, which admits the second probe only if it is still needed.
+			_, _ = rf.Await(rf.cfg.UntilClosing, suspect, Goal{Trigger: Probe}, callTimeout)
 		}
-		rf.protocol.sender.probe()
+		rf.sender.probeWithMadeUpToken()
 	})
 }
 
-// launch returns user's flight, starting one for d if there is none. It returns
-// nil once the process is closing.
-func (rf *Refresher) launch(user string, d Demand) *flight {
-	rf.mu.Lock()
-	defer rf.mu.Unlock()
-	if f := rf.flights[user]; f != nil || rf.cfg.Open.Err() != nil {
-		return f
-	}
-	f := &flight{user: user, demand: d, ready: make(chan struct{})}
-	rf.flights[user] = f
-	rf.running.Go(rf.cfg.Sched, func() {
-		r, err := rf.protocol.tend(f)
-		if err != nil {
-			rf.cfg.Memory.Hush(user)
-			rf.cfg.Log.Debug("refresh put off", "user", user, "error", err)
-		}
-		rf.mu.Lock()
-		defer rf.mu.Unlock()
-		delete(rf.flights, user)
-		f.land(r, err)
-	})
-	return f
-}
-
-// Await returns user's record once all that can be done for d has been done. It
-// waits no longer than patience, or twice that for a takeover.
-func (rf *Refresher) Await(ctx context.Context, user string, d Demand, patience time.Duration) (*grant.Record, error) {
-	s := rf.cfg.Sched
-	giveUp := s.Uptime() + patience
-	for {
-		f := rf.launch(user, d)
-		if f == nil {
-			return nil, records.ErrClosed
-		}
-		ready := s.Wait(ctx, f.ready, giveUp-s.Uptime()) || f.watching.Load() && s.Wait(ctx, f.ready, giveUp+patience-s.Uptime())
-		switch {
-		case !ready:
-			return nil, cmp.Or(ctx.Err(), error(ErrStillRefreshing))
-		case f.err != nil && f.demand.kind() != d.kind() && problem.Is(f.err, problem.RefreshFailed):
-			// What put off a call that nobody waited for need not put off this one.
-			continue
-		case f.err != nil:
-			return nil, f.err
-		case f.record.Usable(rf.cfg.Records.Now()) && f.record.Access != d.Stale:
-			return f.record, nil
-		case f.unsaved:
-			// Until that save lands, nothing more can be refreshed.
-			return nil, errUnsaved
-		case f.demand == d:
-			return f.record, nil
-		}
-		// That flight was for another demand, and did not meet this one.
-	}
-}
-
-// Drain makes the Refresher send no more refresh tokens.
+// Drain makes the Refresher send no more refresh tokens. Refreshes that have sent theirs go on.
 func (rf *Refresher) Drain() { rf.protocol.draining.Store(true) }
 
-// Wait is for after Open has ended. It returns when the refreshes under way are
-// saved or ctx ends, with the users whose new tokens may then be lost.
-func (rf *Refresher) Wait(ctx context.Context) (users []string) {
-	// A launch that saw Open still going is counted once sent has had the lock.
-	rf.sent()
+// Wait waits until the refreshes under way have ended, or ctx has. It returns the
+// users whose new tokens may be lost if the process exits. Call it after UntilClosing has ended.
+func (rf *Refresher) Wait(ctx context.Context) (atRisk []string) {
+	// A joinOrStart that saw the process still open may not have added its task to
+	// running yet. It holds the lock until it has, so this call is made only to wait for that lock.
+	rf.usersAtRisk()
 	rf.running.Wait(ctx, rf.cfg.Sched)
-	return rf.sent()
+	return rf.usersAtRisk()
 }
 
-func (rf *Refresher) sent() (users []string) {
+// usersAtRisk returns the users whose refresh token has been sent, and whose new tokens are not saved yet.
+func (rf *Refresher) usersAtRisk() []string {
 	rf.mu.Lock()
 	defer rf.mu.Unlock()
-	for user, f := range rf.flights {
-		if f.sent.Load() {
+	var users []string
+	for user, t := range rf.tasks {
+		if t.tokenSent.Load() {
 			users = append(users, user)
 		}
 	}

@@ -3,179 +3,255 @@ package refresh
 import (
 	"time"
 
-	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/sharedstate"
+)
+
+const (
+	// callTimeout is generous, because giving up on a token call may lose the grant.
+	callTimeout = 40 * time.Second
+	// madeUpCallTimeout can be short, because no grant is at stake.
+	madeUpCallTimeout = callTimeout / 4
+	// maxConcurrentSaveRetries keeps unsaved grants from taking up every connection to Redis.
+	maxConcurrentSaveRetries = 2
+)
+
+// The values of the "result" label by which token calls are counted.
+const (
+	resultSuccess       = "success"
+	resultInvalidGrant  = "invalid_grant"
+	resultInvalidClient = "invalid_client"
+	resultError         = "error"
 )
 
 // madeUpToken is a refresh token that no grant has, so a probe with it risks none.
 var madeUpToken = secret.New("harvest-proxy-probe")
 
-// The results by which token calls are counted.
-const resultSuccess, resultInvalidGrant, resultInvalidClient, resultError = "success", "invalid_grant", "invalid_client", "error"
-
-// A sender makes the token calls that the breaker has admitted, and stores what comes of them.
+// sender takes tasks through steps 5 to 7: it makes the token call and stores
+// the result. The package comment lists the steps.
 type sender struct {
 	*Config
-	gate  *gate
-	marks *marks
+	admission *admission
+	reauth    *reauthTracker
 	// running is all the work that the process waits for when it closes.
-	running *sched.Group
-	// saveRetries keeps unsaved grants from taking up every connection to Redis.
-	saveRetries chan struct{}
+	running *sched.WaitGroup
+	// savePermits is a semaphore. A retry of a save receives from it first, and sends to it afterwards.
+	savePermits chan struct{}
 }
 
-// send makes the one token call for base, whose history says that it is being sent.
-func (s *sender) send(f *flight, call fleet.Call, base grant.Record) (*grant.Record, error) {
-	f.sent.Store(true)
-	reply := s.call(f.demand.Trigger, base.Refresh, callTimeout)
-	// A write to the log can block or kill, so it waits until the tokens are safe.
-	defer s.log(f, reply)
+func newSender(cfg *Config, admission *admission, reauth *reauthTracker, running *sched.WaitGroup) *sender {
+	savePermits := make(chan struct{}, maxConcurrentSaveRetries)
+	for range maxConcurrentSaveRetries {
+		savePermits <- struct{}{}
+	}
+	return &sender{Config: cfg, admission: admission, reauth: reauth, running: running, savePermits: savePermits}
+}
 
-	inBurst := reply.Outcome == grant.Rejected && !base.Marked() && s.marks.inBurst(f.user)
+// send sends before's refresh token, and returns the record as it stands afterwards.
+// The breaker must have admitted call, and Redis must have before's SentAt.
+func (s *sender) send(t *task, call sharedstate.Call, before grant.Record) (*grant.Record, error) {
+	// Step 5: send the refresh token.
+	t.tokenSent.Store(true)
+	response := s.exchange(t.goal.Trigger, before.Refresh, callTimeout)
+	// A write to the log can block or kill the process, so it waits until the tokens are safe.
+	defer s.logResponse(t, response)
+
+	inBurst := false
+	if response.Outcome == grant.InvalidGrant && !before.NeedsReauth() {
+		inBurst = s.reauth.noteRejection(t.user)
+	}
 	now := s.Records.Now()
-	outcome := func(r grant.Record) grant.Record {
-		if f.demand.Trigger == Unauthorized && !r.Due(now, s.Records.Ahead) {
-			r.ForcedAt = now
+	applyResponse := func(record grant.Record) grant.Record {
+		if t.goal.Trigger == Unauthorized && !record.Due(now, s.Records.RefreshAhead) {
+			record.ForcedAt = now
 		}
-		return r.After(reply, inBurst, now, s.Sched.Jitter)
+		return record.AfterRefresh(response, inBurst, now, s.Sched.Jitter)
 	}
-	next := outcome(base)
-	if base.Marked() && !next.Marked() {
-		defer s.marks.cleared(&base)
+	after := applyResponse(before)
+	if before.NeedsReauth() && !after.NeedsReauth() {
+		defer s.reauth.onRecovered(&before)
 	}
-	if !next.Same(base.Tokens) {
-		r, err := s.saveUntilDone(f, &next, func() { s.report(call, reply) })
-		if err == nil && f.demand.kind() != fleet.Manual {
-			s.Refreshed(f.user, r)
-		}
-		return r, err
+
+	if !after.SameTokens(before.Tokens) {
+		return s.saveTokens(t, call, response, &after)
 	}
-	f.sent.Store(false)
-	s.report(call, reply)
-	if r, err := s.conclude(f.user, &base, outcome); !records.Unavailable(err) {
-		return r, err
+
+	// No new tokens came back, so nothing is lost if the outcome is never stored.
+	t.tokenSent.Store(false)
+	s.report(call, response)
+	record, err := s.storeOutcome(t.user, &before, applyResponse)
+	if records.Unavailable(err) {
+		// The callers still learn what the call has shown.
+		return &after, nil
 	}
-	return &next, nil
+	return record, err
 }
 
-func (s *sender) call(why Trigger, token secret.Value, timeout time.Duration) grant.Reply {
-	ctx, cancel := s.Sched.WithTimeout(s.Alive, timeout)
-	defer cancel()
-	reply := s.Call(ctx, token)
-	s.gate.note(reply)
-	result := resultError
-	switch {
-	case !reply.Access.Empty():
-		result = resultSuccess
-	case reply.Outcome == grant.Rejected:
-		result = resultInvalidGrant
-	case reply.Outcome == grant.BadClient:
-		result = resultInvalidClient
-	}
-	s.Metrics.Refreshes.WithLabelValues(string(why), result).Inc()
-	return reply
-}
-
-func (s *sender) log(f *flight, reply grant.Reply) {
-	switch user, trigger := f.user, f.demand.Trigger; {
-	case !reply.Access.Empty():
-		s.Log.Info("grant refreshed", "user", user, "trigger", trigger, "expires_at", s.Records.Now().Add(reply.Life))
-	case reply.Outcome == grant.Rejected:
-		s.Log.Warn("Harvest refused the refresh token", "user", user, "trigger", trigger)
-	default:
-		s.Log.Warn("refresh failed", "user", user, "trigger", trigger, "error", reply.Why, "token_in_doubt", reply.Outcome == grant.Doubtful)
-	}
-}
-
-// saveUntilDone keeps trying to save new tokens, and serves with them
-// meanwhile. Only a deletion, a newer authorization or the end of the process
-// stops it. It calls tried once the tokens have had their first chance.
-func (s *sender) saveUntilDone(f *flight, next *grant.Record, tried func()) (*grant.Record, error) {
-	cur, err := s.Memory.Save(s.Alive, f.user, next)
+// saveTokens is steps 6 and 7 after a call that gave new tokens. It returns
+// only when Redis has them or a later state of the grant, or the process has closed.
+func (s *sender) saveTokens(t *task, call sharedstate.Call, response grant.Response, after *grant.Record) (*grant.Record, error) {
+	stored, err := s.Cache.Save(s.UntilClosed, t.user, after)
 	if err != nil {
-		f.serveUnsaved(next)
+		t.publishUnsaved(after)
 	}
-	tried()
-	for err != nil {
-		if !sched.Sleep(s.Alive, s.Sched, Poll) || !s.Sched.Wait(s.Alive, s.saveRetries, sched.Forever) {
+	// The report must not delay the first try of the save. Nor can it wait for the retries, which may take long.
+	s.report(call, response)
+	if err != nil {
+		stored, err = s.retrySave(t.user)
+		if err != nil {
+			return nil, err
+		}
+	}
+
+	record, err := stored.Found()
+	if err != nil {
+		return nil, err
+	}
+	if t.goal.callKind() != sharedstate.Manual {
+		s.OnRefreshed(t.user, record)
+	}
+	return record, nil
+}
+
+// retrySave keeps trying to write the tokens that the cache holds for user. It fails only when the process has closed.
+func (s *sender) retrySave(user string) (*records.Stored, error) {
+	for {
+		if !sched.Sleep(s.UntilClosed, s.Sched, PollInterval) {
 			return nil, records.ErrClosed
 		}
-		cur, err = s.Memory.Sync(s.Alive, f.user)
-		s.saveRetries <- struct{}{}
+		if !s.Sched.Wait(s.UntilClosed, s.savePermits, sched.Forever) {
+			return nil, records.ErrClosed
+		}
+		stored, err := s.Cache.Sync(s.UntilClosed, user)
+		s.savePermits <- struct{}{}
+		if err == nil {
+			return stored, nil
+		}
 	}
-	return cur.Found()
 }
 
-// conclude stores the outcome of a sending of base that gave no new token. It
-// gives way to anything that has happened to the grant since.
-func (s *sender) conclude(user string, base *grant.Record, outcome func(grant.Record) grant.Record) (*grant.Record, error) {
-	return persist(s, func() (*grant.Record, error) {
+// storeOutcome ends a refresh that gave no new tokens, by applying change to the
+// stored record. It changes nothing if the tokens or SentAt are no longer
+// before's, since the outcome then says nothing about what is stored.
+func (s *sender) storeOutcome(user string, before *grant.Record, change func(grant.Record) grant.Record) (*grant.Record, error) {
+	write := func() (*grant.Record, error) {
 		began := s.Sched.Uptime()
-		r, _, err := s.Records.Update(s.Alive, user, func(cur *records.Stored) bool {
-			if !cur.Same(base.Tokens) || !cur.History.SentAt.Equal(base.History.SentAt) {
+		record, _, err := s.Records.Update(s.UntilClosed, user, func(current *records.Stored) bool {
+			if !current.SameTokens(before.Tokens) || !current.History.SentAt.Equal(before.History.SentAt) {
 				return false
 			}
-			cur.Record = outcome(cur.Record)
+			current.Record = change(current.Record)
 			return true
 		})
-		if err == nil {
-			s.Memory.Observe(user, r, began)
+		if err != nil {
+			return nil, err
 		}
-		return r, err
-	})
-}
-
-func (s *sender) report(call fleet.Call, reply grant.Reply) {
-	// A call that is never reported counts as in doubt, which is the safe side.
-	_, _ = persist(s, func() (struct{}, error) { return struct{}{}, s.gate.leave(s.Alive, call, reply) })
-}
-
-// withdraw gives back the place of a call that is not made, if it may have got one.
-func (s *sender) withdraw(call fleet.Call) {
-	if !call.Until.IsZero() {
-		s.running.Go(s.Sched, func() { s.report(call, grant.Reply{Outcome: grant.NotSent}) })
+		s.Cache.Observe(user, record, began)
+		return record, nil
 	}
-}
-
-// withdrawNote takes back the word that cur is being sent, which may have landed with only the reply lost.
-func (s *sender) withdrawNote(cur *records.Stored) {
-	s.running.Go(s.Sched, func() {
-		// A note that stays only delays the next refresh.
-		_, _ = s.conclude(cur.User, &cur.Record, func(r grant.Record) grant.Record {
-			r.History.SentAt = time.Time{}
-			return r
-		})
-	})
-}
-
-// persist returns the result of one try. If Redis has failed, it goes on trying
-// in the background for a while: no token is at stake, only time.
-func persist[T any](s *sender, try func() (T, error)) (T, error) {
-	result, err := try()
+	record, err := write()
 	if records.Unavailable(err) {
-		giveUp := s.Sched.Uptime() + lease.Life
-		s.running.Go(s.Sched, func() {
-			for s.Sched.Uptime() < giveUp && sched.Sleep(s.Open, s.Sched, 2*Poll) {
-				if _, err := try(); !records.Unavailable(err) {
-					return
-				}
-			}
+		s.retryInBackground(func() error {
+			_, err := write()
+			return err
 		})
 	}
-	return result, err
+	return record, err
 }
 
-// probe asks the token endpoint about a made-up token, if the breaker wants a probe.
-func (s *sender) probe() {
-	call := fleet.Call{ID: s.Sched.NewID(), Kind: fleet.Probe}
-	if s.gate.enter(s.Open, &call, false) != nil {
-		s.withdraw(call)
+// report tells the breaker the outcome of call. If Redis never takes the report,
+// the breaker counts the outcome as unknown, which is the safe side.
+func (s *sender) report(call sharedstate.Call, response grant.Response) {
+	write := func() error { return s.admission.report(s.UntilClosed, call, response) }
+	err := write()
+	if records.Unavailable(err) {
+		s.retryInBackground(write)
+	}
+}
+
+// retryInBackground repeats a write while Redis is unavailable. It is for writes
+// whose loss costs only time and no token, so it gives up after a while.
+func (s *sender) retryInBackground(write func() error) {
+	deadline := s.Sched.Uptime() + lease.TTL
+	s.running.Go(s.Sched, func() {
+		for s.Sched.Uptime() < deadline {
+			if !sched.Sleep(s.UntilClosing, s.Sched, 2*PollInterval) {
+				return
+			}
+			err := write()
+			if !records.Unavailable(err) {
+				return
+			}
+		}
+	})
+}
+
+// cancelCall undoes step 3 in the background, for a call that will not be made.
+func (s *sender) cancelCall(call sharedstate.Call) {
+	mayBeAdmitted := !call.Until.IsZero()
+	if mayBeAdmitted {
+		s.running.Go(s.Sched, func() { s.report(call, grant.Response{Outcome: grant.NotSent}) })
+	}
+}
+
+// clearSentAt undoes step 4 in the background, for a token that will not be sent.
+func (s *sender) clearSentAt(stored *records.Stored) {
+	s.running.Go(s.Sched, func() {
+		// If this fails, the next refresh is a takeover, which is slower but just as safe.
+		_, _ = s.storeOutcome(stored.User, &stored.Record, func(record grant.Record) grant.Record {
+			record.History.SentAt = time.Time{}
+			return record
+		})
+	})
+}
+
+// probeWithMadeUpToken sends the made-up token to the token endpoint, if the breaker wants a probe.
+func (s *sender) probeWithMadeUpToken() {
+	call := sharedstate.Call{ID: s.Sched.NewID(), Kind: sharedstate.Probe}
+	if err := s.admission.admit(s.UntilClosing, &call, false); err != nil {
+		s.cancelCall(call)
 		return
 	}
-	// No token is at stake, so there is no need to wait long.
-	s.report(call, s.call(Probe, madeUpToken, callTimeout/4))
+	response := s.exchange(Probe, madeUpToken, madeUpCallTimeout)
+	s.report(call, response)
+}
+
+// exchange makes one call to the token endpoint, and counts it. The call goes on while the process is closing.
+func (s *sender) exchange(trigger Trigger, refreshToken secret.Value, timeout time.Duration) grant.Response {
+	ctx, cancel := s.Sched.WithTimeout(s.UntilClosed, timeout)
+	defer cancel()
+	response := s.Exchange(ctx, refreshToken)
+	s.admission.updateBackOff(response)
+	s.Metrics.Refreshes.WithLabelValues(string(trigger), resultLabel(response)).Inc()
+	return response
+}
+
+func resultLabel(response grant.Response) string {
+	switch {
+	case !response.Access.Empty():
+		return resultSuccess
+	case response.Outcome == grant.InvalidGrant:
+		return resultInvalidGrant
+	case response.Outcome == grant.BadClient:
+		return resultInvalidClient
+	default:
+		return resultError
+	}
+}
+
+func (s *sender) logResponse(t *task, response grant.Response) {
+	trigger := t.goal.Trigger
+	switch {
+	case !response.Access.Empty():
+		s.Log.Info("grant refreshed", "user", t.user, "trigger", trigger, "expires_at", s.Records.Now().Add(response.Lifetime))
+	case response.Outcome == grant.InvalidGrant:
+		s.Log.Warn("Harvest refused the refresh token", "user", t.user, "trigger", trigger)
+	default:
+		unknown := response.Outcome == grant.UnknownOutcome
+		s.Log.Warn("refresh failed", "user", t.user, "trigger", trigger, "error", response.Reason, "token_in_doubt", unknown)
+	}
 }

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// tolerance is the difference between two clocks that is not worth correcting.
+// tolerance is the largest difference between two clocks that is not worth correcting.
 const tolerance = time.Second
 
 // A Clock tells the time that all pods go by, which is Redis's. A pod whose own
@@ -15,18 +15,22 @@ type Clock struct {
 	offset atomic.Int64
 }
 
-// Now returns the time.
+// Now returns the time on Redis's clock, as far as the pod knows it.
 func (c *Clock) Now() time.Time { return c.Sched.Now().Add(c.Offset()) }
 
-// Offset is what the Clock adds to the machine's time.
+// Offset returns what the Clock adds to the machine's time.
 func (c *Clock) Offset() time.Duration { return time.Duration(c.offset.Load()) }
 
-// Set takes the time that Redis has given in answer to a call made at the uptime asked.
-func (c *Clock) Set(redisTime time.Time, asked time.Duration) {
-	// Redis read its clock at some point in the round trip.
-	least := redisTime.Sub(c.Sched.Now())
-	most := least + c.Sched.Uptime() - asked
-	if offset := c.Offset(); offset < least-tolerance || offset > most+tolerance {
-		c.offset.Store(int64(min(max(0, least), most)))
+// Set corrects the Clock by the time that Redis has just returned. began is the uptime at which that call began.
+func (c *Clock) Set(redisTime time.Time, began time.Duration) {
+	// Redis read its clock at some point in the round trip, so the true offset lies in a range.
+	minOffset := redisTime.Sub(c.Sched.Now())
+	roundTrip := c.Sched.Uptime() - began
+	maxOffset := minOffset + roundTrip
+
+	offset := c.Offset()
+	if offset < minOffset-tolerance || offset > maxOffset+tolerance {
+		nearestToZero := min(max(0, minOffset), maxOffset)
+		c.offset.Store(int64(nearestToZero))
 	}
 }

@@ -1,15 +1,17 @@
-// Package sched is the token store's only way to time, goroutines and chance.
-// A simulation can therefore run the same code one step at a time, from a seed.
+// Package sched is the token store's only way to time, goroutines and random
+// numbers. A simulation can therefore run the same code one step at a time, and
+// repeat a run from its seed.
 //
 // Code that uses a Scheduler blocks only in Wait and in calls to Redis or
-// Harvest, and holds no lock while it does.
+// Harvest, and holds no lock while it does. It has no go statement, time.Now or
+// blocking channel operation. Signal, WaitGroup and CallGroup are the usual
+// tools for concurrency, built to those rules.
 package sched
 
 import (
 	"context"
 	"crypto/rand"
 	mathrand "math/rand/v2"
-	"sync"
 	"time"
 )
 
@@ -17,9 +19,9 @@ import (
 type Scheduler interface {
 	// Now reads the machine's clock, which may be wrong.
 	Now() time.Time
-	// Uptime never jumps, so it is what waits and ages are measured with.
+	// Uptime reads a monotonic clock. It never jumps, so waits and ages are measured with it.
 	Uptime() time.Duration
-	// Go runs work beside its caller.
+	// Go runs work concurrently, like a go statement.
 	Go(work func())
 	// Wait blocks until it receives from signal, which may be nil, or until limit
 	// has passed or ctx has ended. It reports whether it received.
@@ -32,7 +34,7 @@ type Scheduler interface {
 	NewID() string
 }
 
-// Forever is a limit that is never reached.
+// Forever is a limit for Wait that is never reached.
 const Forever = 100 * 365 * 24 * time.Hour
 
 // Sleep waits for d, and reports false if ctx ends first.
@@ -41,7 +43,7 @@ func Sleep(ctx context.Context, s Scheduler, d time.Duration) bool {
 	return ctx.Err() == nil
 }
 
-// Real is the Scheduler of a real process.
+// Real is the Scheduler of a real process, which uses the Go runtime.
 type Real struct{}
 
 var started = time.Now()
@@ -64,52 +66,4 @@ func (Real) Wait(ctx context.Context, signal <-chan struct{}, limit time.Duratio
 	case <-time.After(limit):
 	}
 	return false
-}
-
-// A Signal wakes one waiter, now or at its next Wait. Make it with NewSignal.
-type Signal chan struct{}
-
-// NewSignal returns a Signal that has not been raised.
-func NewSignal() Signal { return make(Signal, 1) }
-
-// Raise never blocks.
-func (s Signal) Raise() {
-	select {
-	case s <- struct{}{}:
-	default:
-	}
-}
-
-// A Group is work that can be waited for. Its zero value is ready for use.
-type Group struct {
-	mu      sync.Mutex
-	running int
-	idle    chan struct{} // closed when running falls to zero
-}
-
-// Go runs work as part of the group.
-func (g *Group) Go(s Scheduler, work func()) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.running++; g.running == 1 {
-		g.idle = make(chan struct{})
-	}
-	s.Go(func() {
-		work()
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		if g.running--; g.running == 0 {
-			close(g.idle)
-		}
-	})
-}
-
-// Wait returns when none of the group's work is running, or ctx has ended.
-func (g *Group) Wait(ctx context.Context, s Scheduler) {
-	g.mu.Lock()
-	running, idle := g.running, g.idle
-	g.mu.Unlock()
-	if running > 0 {
-		s.Wait(ctx, idle, Forever)
-	}
 }

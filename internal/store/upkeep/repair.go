@@ -13,52 +13,61 @@ import (
 // sweepsPerRepair makes the repair scan hourly at the default sweep interval.
 const sweepsPerRepair = 120
 
-// A Repairer rebuilds the index from the records.
+// A Repairer makes the repair scan, which rebuilds the index from the records.
 type Repairer struct {
-	Tools
-	// Interval is the sweep's.
+	Deps
+	// Interval is the sweep interval.
 	Interval time.Duration
 }
 
-// Run competes to be the pod that makes the repair scan, until ctx ends. That pod
-// scans as soon as it gets the job, which covers a fleet's start, a pod that died
-// in mid-scan and a Redis that was away, and rarely after that.
+// Run competes with the other pods for the lease on the repair scan, until ctx ends.
+//
+// The pod that acquires the lease scans at once. That covers the start of the first pod,
+// a pod that died in mid-scan, and a Redis that was away. For as long as the pod then
+// keeps the lease, it scans once in sweepsPerRepair intervals.
 func (r *Repairer) Run(ctx context.Context) {
-	job := lease.New(r.Leases, r.Sched, lease.Repair, max(3*r.Interval, lease.Life))
-	var held bool
-	var next time.Duration
+	repairLease := lease.New(r.Leases, r.Sched, lease.Repair, max(3*r.Interval, lease.TTL))
+	var holdsLease bool
+	var nextScan time.Duration // an uptime
 	for {
-		status, err := job.Take(ctx)
+		status, err := repairLease.Acquire(ctx)
 		if err == nil {
-			held = status != lease.Refused
+			holdsLease = status != lease.Refused
 		}
-		if status == lease.Taken || status == lease.Renewed && r.Sched.Uptime() >= next {
-			next = 0
-			if err := r.scanHolding(ctx, job); err == nil {
-				next = r.Sched.Uptime() + sweepsPerRepair*r.Interval
-			} else if ctx.Err() == nil {
-				r.Log.Warn("repair scan failed", "error", err)
-			}
+		scanDue := status == lease.Renewed && r.Sched.Uptime() >= nextScan
+		if status == lease.Acquired || scanDue {
+			nextScan = r.scanWithLease(ctx, repairLease)
 		}
 		if !sched.Sleep(ctx, r.Sched, r.Interval) {
 			break
 		}
 	}
-	if held {
-		job.Release(context.WithoutCancel(ctx))
+	if holdsLease {
+		repairLease.Release(context.WithoutCancel(ctx))
 	}
 }
 
-func (r *Repairer) scanHolding(ctx context.Context, job lease.Lease) error {
-	var renewing sched.Group
-	defer renewing.Wait(context.WithoutCancel(ctx), r.Sched)
-	scanning, done := context.WithCancel(ctx)
-	defer done()
-	renewing.Go(r.Sched, func() { job.Keep(scanning) })
-	return r.Scan(ctx)
+// scanWithLease makes one scan, and renews the lease meanwhile. It returns the uptime at which
+// the next scan is due, which after a failure is at once.
+func (r *Repairer) scanWithLease(ctx context.Context, repairLease lease.Lease) (nextScan time.Duration) {
+	renewCtx, stopRenewing := context.WithCancel(ctx)
+	var renewing sched.WaitGroup
+	renewing.Go(r.Sched, func() { repairLease.KeepAlive(renewCtx) })
+	err := r.Scan(ctx)
+	stopRenewing()
+	renewing.Wait(context.WithoutCancel(ctx), r.Sched)
+
+	if err != nil {
+		if ctx.Err() == nil {
+			r.Log.Warn("repair scan failed", "error", err)
+		}
+		return 0
+	}
+	return r.Sched.Uptime() + sweepsPerRepair*r.Interval
 }
 
-// Scan makes one repair scan.
+// Scan makes one repair scan. It reads each grant three times, in batches of about 250: to index it, to see
+// that it has not changed meanwhile, and to find the users in the index whose records are gone.
 func (r *Repairer) Scan(ctx context.Context) error {
 	grants, unreadable, err := r.indexRecords(ctx)
 	if err != nil {
@@ -67,35 +76,35 @@ func (r *Repairer) Scan(ctx context.Context) error {
 	if err := r.pruneIndex(ctx); err != nil {
 		return err
 	}
-	if err := r.countGrants(ctx); err != nil {
+	if err := r.updateGrantsGauge(ctx); err != nil {
 		return err
 	}
 	r.Log.Info("repair scan finished", "grants", grants, "unreadable", unreadable)
 	return nil
 }
 
-// indexRecords adopts and indexes every record.
+// indexRecords indexes and adopts every record, and counts them.
 func (r *Repairer) indexRecords(ctx context.Context) (grants, unreadable int, err error) {
 	err = r.Records.EachPage(ctx, func(page []*records.Stored) error {
-		r.Records.File(ctx, page...)
-		for _, found := range page {
-			if found.Err != nil {
+		r.Records.UpdateIndex(ctx, page...)
+		for _, stored := range page {
+			if stored.Err != nil {
 				unreadable++
 				continue
 			}
 			grants++
-			r.Records.Adopt(ctx, found)
+			r.Records.Adopt(ctx, stored)
 		}
 		return nil
 	})
 	return grants, unreadable, err
 }
 
-// pruneIndex drops the users whose records were deleted behind the proxy's back.
+// pruneIndex removes from the index the users whose records another program has deleted.
 func (r *Repairer) pruneIndex(ctx context.Context) error {
 	var cursor uint64
 	for {
-		users, next, err := r.Index.Filed(ctx, cursor)
+		users, next, err := r.Index.ScanIndex(ctx, cursor)
 		if err != nil {
 			return err
 		}
@@ -103,13 +112,15 @@ func (r *Repairer) pruneIndex(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		gone := slices.DeleteFunc(page, func(found *records.Stored) bool { return found.Err != nil || !found.Empty() })
-		r.Records.File(ctx, gone...)
-		for _, found := range gone {
-			r.Records.Adopt(ctx, found)
+		hasRecord := func(stored *records.Stored) bool { return stored.Err != nil || !stored.Empty() }
+		deleted := slices.DeleteFunc(page, hasRecord)
+		r.Records.UpdateIndex(ctx, deleted...)
+		for _, stored := range deleted {
+			r.Records.Adopt(ctx, stored)
 		}
-		if cursor = next; cursor == 0 {
+		if next == 0 {
 			return nil
 		}
+		cursor = next
 	}
 }

@@ -1,5 +1,14 @@
-// Package upkeep is the work on grants that no request asks for: the sweep, the
-// watch over what Redis loses, the repair scan, events and rekeying.
+// Package upkeep does the work on grants that no request asks for.
+//
+//   - A [Sweeper] refreshes the grants that are due.
+//   - A [Watcher] compares this pod's cache with Redis, and has what Redis has lost written back.
+//   - A [Repairer] rebuilds the index from the records.
+//   - An [Announcer] delivers an event for each grant that comes to need reauthorization.
+//   - [Rekey] encrypts every record with the current key.
+//
+// Pods share the sweep and the events through the queues of the index. A pod claims
+// a user by moving their time in a queue into the future. If it then finishes the
+// work, the record is indexed anew. If it dies, the user simply falls due again.
 package upkeep
 
 import (
@@ -14,23 +23,24 @@ import (
 	"harvest-proxy/metrics"
 )
 
-// workers bounds how many grants or events one pod works on at once.
-const workers = 4
+// maxWorkers bounds how many grants, and how many events, one pod works on at once.
+const maxWorkers = 4
 
 // An Index is the part of Redis that finds users by time, and counts them.
 type Index interface {
-	// Claim takes up to limit users that were due at cutoff, and puts them off
-	// until then so that no other pod gets them.
+	// Claim returns up to limit users whose times in the queue are no later than
+	// cutoff, and moves them to the time until so that no other pod gets them.
 	Claim(ctx context.Context, q records.Queue, cutoff, until time.Time, limit int) ([]string, error)
 	// Move gives a user who is in the queue another time.
 	Move(ctx context.Context, q records.Queue, user string, to time.Time) error
+	// Count returns the numbers of users in the index.
 	Count(ctx context.Context) (records.Counts, error)
-	// Filed takes one step through the users in the index. Cursor 0 is both its start and its end.
-	Filed(ctx context.Context, cursor uint64) (users []string, next uint64, err error)
+	// ScanIndex returns the next page of the users in the index. Cursor 0 is both the start and the end.
+	ScanIndex(ctx context.Context, cursor uint64) (users []string, next uint64, err error)
 }
 
-// Tools are what each kind of upkeep works with.
-type Tools struct {
+// Deps are the dependencies that the kinds of upkeep have in common.
+type Deps struct {
 	Records *records.Records
 	Index   Index
 	Leases  lease.DB
@@ -39,23 +49,25 @@ type Tools struct {
 	Log     *slog.Logger
 }
 
-// claim takes users from a queue. If the reply or the pod is lost, they simply fall due again.
-func (t Tools) claim(ctx context.Context, q records.Queue, cutoff time.Time, limit int) ([]string, error) {
-	return t.Index.Claim(ctx, q, cutoff, cutoff.Add(lease.Life), limit)
+// claim claims up to limit users from a queue, for as long as a lease lasts.
+func (d Deps) claim(ctx context.Context, q records.Queue, cutoff time.Time, limit int) ([]string, error) {
+	return d.Index.Claim(ctx, q, cutoff, cutoff.Add(lease.TTL), limit)
 }
 
-// countGrants sets the grants gauge.
-func (t Tools) countGrants(ctx context.Context) error {
-	n, err := t.Index.Count(ctx)
-	if err == nil {
-		t.ShowCounts(n)
+// updateGrantsGauge sets the gauge of grants from the index.
+func (d Deps) updateGrantsGauge(ctx context.Context) error {
+	counts, err := d.Index.Count(ctx)
+	if err != nil {
+		return err
 	}
-	return err
+	SetGrantsGauge(d.Metrics, counts)
+	return nil
 }
 
-// ShowCounts sets the grants gauge to n.
-func (t Tools) ShowCounts(n records.Counts) {
-	t.Metrics.Grants.WithLabelValues(string(grant.Active)).Set(float64(n.All - n.Failing - n.Marked))
-	t.Metrics.Grants.WithLabelValues(string(grant.RefreshFailing)).Set(float64(n.Failing))
-	t.Metrics.Grants.WithLabelValues(string(grant.NeedsReauthorization)).Set(float64(n.Marked))
+// SetGrantsGauge sets the gauge of grants by state.
+func SetGrantsGauge(m *metrics.Metrics, counts records.Counts) {
+	active := counts.All - counts.Failing - counts.NeedsReauth
+	m.Grants.WithLabelValues(string(grant.Active)).Set(float64(active))
+	m.Grants.WithLabelValues(string(grant.RefreshFailing)).Set(float64(counts.Failing))
+	m.Grants.WithLabelValues(string(grant.NeedsReauthorization)).Set(float64(counts.NeedsReauth))
 }

@@ -7,129 +7,173 @@ import (
 	"slices"
 	"time"
 
-	"harvest-proxy/internal/store/fleet"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/sharedstate"
 )
 
-// RoundSize is how many held grants a pod compares with Redis each tick.
-const RoundSize = 32
+// WatchBatchSize is how many cached grants a pod compares with Redis at each poll.
+const WatchBatchSize = 32
 
-// closingPatience is how long a closing pod waits for a Redis that, as far as it knows, has lost nothing.
-const closingPatience = 3 * time.Second
+const (
+	// batchesPerRead is how many batches go in one round trip when all grants are compared.
+	batchesPerRead = 4
+	// maxFailedReads is how many reads may fail, with no write-back between them, before Redis counts as down altogether.
+	maxFailedReads = 3
+	// finalCheckTimeout is how long a closing pod waits for a Redis that, as far as it knows, has lost nothing.
+	finalCheckTimeout = 3 * time.Second
+)
 
-var errUnchecked = errors.New("not every grant that this process held could be written back to Redis, which has lost some")
+var errWriteBackIncomplete = errors.New(
+	"not every grant that this process held could be written back to Redis, which has lost some")
 
-// Held is the grants that this pod holds.
-type Held interface {
+// Cache is the grants that this pod has in memory.
+type Cache interface {
+	// Users returns the users who are cached.
 	Users() []string
-	// Unsaved returns the users whose states Redis has failed to take.
+	// Unsaved returns the users whose states could not be written to Redis.
 	Unsaved() []string
 	// Check writes back those of the users' states that are later than Redis's.
 	Check(ctx context.Context, users []string) error
-	// TakeWriteBacks returns the write-backs since its last call, and whether Redis has lost writes.
+	// TakeWriteBacks returns the number of write-backs since its last call, and whether Redis has lost writes.
 	TakeWriteBacks() (n int, lostWrites bool)
 }
 
-// A Watcher notices, without waiting for a request, what Redis has lost and
-// when the breaker wants a probe.
+// A Watcher notices what Redis has lost, and when the circuit breaker wants a probe, without waiting for a request.
+//
+// At each poll it reads the shared state, and compares the next batch of cached grants with Redis.
+// It compares all of them as soon as one needs a write-back, or when the shared state asks for that.
 type Watcher struct {
-	Tools
-	Board     *fleet.Board
-	Held      Held
-	Probe     func()
-	RoundSize int
+	Deps
+	Shared *sharedstate.Client
+	Cache  Cache
+	// ProbeIfDue starts a probe of the token endpoint in the background, if the circuit breaker wants one.
+	ProbeIfDue func()
+	BatchSize  int
 
-	// round is the users that are still to be checked in this round.
-	round []string
-	// recall is the board's last call to check all grants, and behind means that they are still to be.
-	recall time.Time
-	behind bool
+	// remaining has the users whose turn is still to come in this pass through the cache.
+	remaining []string
+	// lastCheckAllAt is the shared state's CheckAllAt as it was last seen.
+	lastCheckAllAt time.Time
+	// mustCheckAll stays set until every cached grant has been compared without an error.
+	mustCheckAll bool
 }
 
-// Run looks at the board and at some of the held grants each tick, until ctx ends.
-func (w *Watcher) Run(ctx context.Context, tick time.Duration) {
+// Run polls every interval, until ctx ends.
+func (w *Watcher) Run(ctx context.Context, interval time.Duration) {
 	for {
-		var wanted []string
-		err := w.Board.Update(ctx, func(s *fleet.State, now time.Time) bool {
-			if wanted = s.Wanted; !s.RecallAt.Equal(w.recall) {
-				w.recall, w.behind = s.RecallAt, true
-			}
-			return !grant.Within(tick, s.At, now)
-		})
-		w.Probe()
-		// A Redis that refuses writes can still be read.
-		if err = cmp.Or(err, w.check(ctx, wanted)); err != nil && ctx.Err() == nil {
-			w.Log.Debug("held grants not checked", "error", err)
+		requested, sharedErr := w.pollSharedState(ctx, interval)
+		w.ProbeIfDue()
+		// The grants are checked even after an error, since a Redis that refuses writes can still be read.
+		checkErr := w.check(ctx, requested)
+		if err := cmp.Or(sharedErr, checkErr); err != nil && ctx.Err() == nil {
+			w.Log.Debug("cached grants not checked", "error", err)
 		}
-		if !sched.Sleep(ctx, w.Sched, tick) {
+		if !sched.Sleep(ctx, w.Sched, interval) {
 			return
 		}
 	}
 }
 
-func (w *Watcher) check(ctx context.Context, wanted []string) (err error) {
-	if !w.behind {
-		if len(w.round) == 0 {
-			w.round = w.Held.Users()
+// pollSharedState returns the users whom all pods are asked to check, and notes a request to check everyone.
+func (w *Watcher) pollSharedState(ctx context.Context, interval time.Duration) (requested []string, err error) {
+	err = w.Shared.Update(ctx, func(s *sharedstate.State, now time.Time) bool {
+		requested = s.CheckUsers
+		if !s.CheckAllAt.Equal(w.lastCheckAllAt) {
+			w.lastCheckAllAt = s.CheckAllAt
+			w.mustCheckAll = true
 		}
-		some := w.round[:min(len(w.round), w.RoundSize)]
-		w.round = w.round[len(some):]
-		// What has happened to one grant has probably happened to more.
-		if w.behind, err = w.compare(ctx, slices.Concat(wanted, w.Held.Unsaved(), some)); !w.behind {
+		// Some pod writes the state once an interval. Its version then rises steadily, and shows when Redis has lost writes.
+		return !grant.Within(interval, s.At, now)
+	})
+	return requested, err
+}
+
+// check compares with Redis the requested users, the unsaved ones and the next batch, or everyone if there is reason to.
+func (w *Watcher) check(ctx context.Context, requested []string) error {
+	if !w.mustCheckAll {
+		batch := w.nextBatch()
+		users := slices.Concat(requested, w.Cache.Unsaved(), batch)
+		wroteBack, err := w.compare(ctx, users)
+		if !wroteBack {
 			return err
 		}
+		// If one grant has needed a write-back, others probably do too.
 	}
-	_, err = w.compare(ctx, w.Held.Users())
-	w.behind = err != nil
+	_, err := w.compare(ctx, w.Cache.Users())
+	w.mustCheckAll = err != nil
 	return err
 }
 
-// Finish compares every held grant with Redis for the last time: what Redis has
-// lost unnoticed would go with this process. It keeps trying until ctx ends.
-func (w *Watcher) Finish(ctx context.Context) error {
-	giveUp := w.Sched.Uptime() + closingPatience
-	for lost := false; ; {
-		wroteBack, err := w.compare(ctx, w.Held.Users())
+func (w *Watcher) nextBatch() []string {
+	if len(w.remaining) == 0 {
+		w.remaining = w.Cache.Users()
+	}
+	n := min(len(w.remaining), w.BatchSize)
+	batch := w.remaining[:n]
+	w.remaining = w.remaining[n:]
+	return batch
+}
+
+// FinalCheck compares every cached grant with Redis before the process ends, because what Redis has lost
+// unnoticed would be gone with it. If a grant is known to be at risk, it keeps trying until ctx ends.
+// It returns an error only if Redis has lost something and the comparison could not be completed.
+// It may be called while Run is running.
+func (w *Watcher) FinalCheck(ctx context.Context) error {
+	deadline := w.Sched.Uptime() + finalCheckTimeout
+	var redisLostData bool
+	for {
+		wroteBack, err := w.compare(ctx, w.Cache.Users())
 		if err == nil {
 			return nil
 		}
-		lost = lost || wroteBack
-		worthWaiting := lost || len(w.Held.Unsaved()) > 0 || w.Sched.Uptime() < giveUp
-		if worthWaiting && sched.Sleep(ctx, w.Sched, refresh.Poll) {
+		redisLostData = redisLostData || wroteBack
+		worthRetrying := redisLostData || len(w.Cache.Unsaved()) > 0 || w.Sched.Uptime() < deadline
+		if worthRetrying && sched.Sleep(ctx, w.Sched, refresh.PollInterval) {
 			continue
 		}
-		if lost {
-			return errUnchecked
+		if redisLostData {
+			return errWriteBackIncomplete
 		}
-		w.Log.Warn("held grants not compared with Redis before closing", "error", err)
+		w.Log.Warn("cached grants not compared with Redis before closing", "error", err)
 		return nil
 	}
 }
 
-// compare checks the users' grants, and tells the fleet of any write-backs, those
-// that requests have made included. A failure leaves out as few users as it can.
-func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, err error) {
-	for failures := 0; ; {
-		some := users[:min(len(users), 4*w.RoundSize)]
-		users = users[len(some):]
-		failure := w.Held.Check(ctx, some)
-		if n, lostWrites := w.Held.TakeWriteBacks(); n > 0 {
-			wroteBack, failures = true, 0
-			// The grants are safe whether or not this lands.
-			_ = w.Board.Update(ctx, func(s *fleet.State, now time.Time) bool {
-				if s.NoteWriteBacks(n, now); lostWrites {
-					s.NoteLoss(now)
-				}
-				return true
-			})
-		} else if failure != nil {
-			failures++
+// compare checks the users' grants, and tells all pods of any write-backs, including those that
+// requests have made. After a failure it goes on with the other users, and returns the first error.
+func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, firstErr error) {
+	var failedReads int
+	// The body runs even if there are no users, to report the write-backs of requests.
+	for {
+		n := min(len(users), batchesPerRead*w.BatchSize)
+		err := w.Cache.Check(ctx, users[:n])
+		users = users[n:]
+		firstErr = cmp.Or(firstErr, err)
+
+		writeBacks, lostWrites := w.Cache.TakeWriteBacks()
+		switch {
+		case writeBacks > 0:
+			wroteBack = true
+			failedReads = 0
+			w.publishWriteBacks(ctx, writeBacks, lostWrites)
+		case err != nil:
+			failedReads++
 		}
-		// After several failures with nothing to show, Redis is probably down altogether.
-		if err = cmp.Or(err, failure); len(users) == 0 || failures == 3 {
-			return wroteBack, err
+		if len(users) == 0 || failedReads == maxFailedReads {
+			return wroteBack, firstErr
 		}
 	}
+}
+
+func (w *Watcher) publishWriteBacks(ctx context.Context, n int, lostWrites bool) {
+	// The grants are safe whether or not this succeeds.
+	_ = w.Shared.Update(ctx, func(s *sharedstate.State, now time.Time) bool {
+		s.NoteWriteBacks(n, now)
+		if lostWrites {
+			s.NoteLostWrites(now)
+		}
+		return true
+	})
 }

@@ -31,6 +31,8 @@ type bench struct {
 	scale
 	core   string
 	client *http.Client
+	// program is the build that its pods run.
+	program string
 }
 
 func newBench(t testing.TB, s scale) *bench {
@@ -55,7 +57,13 @@ func newBench(t testing.TB, s scale) *bench {
 		_ = exec.Command(taskset, "-apc", strings.Join(cores, ","), strconv.Itoa(os.Getpid())).Run()
 	}
 	pin(cores[len(cores)-1])
-	b := &bench{t, s, cores[0], &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: 128, DisableCompression: true}}}
+	b := &bench{
+		TB:      t,
+		scale:   s,
+		core:    cores[0],
+		client:  &http.Client{Timeout: time.Minute, Transport: &http.Transport{MaxIdleConnsPerHost: 128, DisableCompression: true}},
+		program: cmp.Or(*program, testrig.Program("harvest-proxy")),
+	}
 	t.Cleanup(func() {
 		b.client.CloseIdleConnections()
 		pin(cores...)
@@ -76,7 +84,7 @@ func (b *bench) start(environ []string, command ...string) *testrig.Process {
 	return testrig.Start(b, cmd)
 }
 
-// deployment returns the settings of a new Redis in which grants are sealed, and then the given ones.
+// deployment returns the settings of a new Redis in which grants are encrypted, and then the given ones.
 func (b *bench) deployment(environ ...string) (*testrig.Redis, []string) {
 	redis, key := testrig.RealRedis(b), make([]byte, 32)
 	rand.Read(key)
@@ -89,7 +97,7 @@ func (b *bench) deployment(environ ...string) (*testrig.Redis, []string) {
 }
 
 func (b *bench) pod(name string, environ []string) *subject {
-	p := b.start(environ, cmp.Or(*program, testrig.Program("harvest-proxy")))
+	p := b.start(environ, b.program)
 	return &subject{p, name, p.PortURL("proxy"), p.PortURL("ops")}
 }
 

@@ -90,7 +90,7 @@ func (b *bench) console() {
 	b.show("ms for the first page, "+pods[1].name, series{first})
 	b.show("ms until the first search is answered", series{first + milliseconds(pods[1], search, ">user1<")})
 	for _, c := range []struct{ name, query, want string }{{"the last page", "page=99999", ">user9"}, {"a search", search, ">user1<"}, {"a state", "state=active&page=2", ">user"}} {
-		times := b.interleave(2, func(i int) float64 { return milliseconds(pods[i], c.query, c.want) })
+		times := interleave(b.rounds, 2, func(i int) float64 { return milliseconds(pods[i], c.query, c.want) })
 		b.show("ms for "+c.name+", "+pods[1].name, times[1])
 		b.atMost(5, "that, over the time with a tenth as many grants", times[1].over(times[0]))
 	}

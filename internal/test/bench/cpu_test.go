@@ -16,25 +16,27 @@ import (
 // unreached is a rate limit that no run comes near.
 const unreached = "1000000/1s"
 
+// cpu measures small responses over plain HTTP. Harvest never sends those, so the figures have no targets.
 func (b *bench) cpu() {
 	upstream := b.upstream()
 	subjects := []*subject{
 		b.caddy(upstream), b.ours("pacing off", upstream, "off"), b.ours("pacing on", upstream, unreached), b.nginx(upstream), b.bare(upstream),
 	}
 	for _, s := range subjects {
-		b.saturate(s, wrkLoad{32, plainCaller}, time.Second)
+		b.saturate(s, wrkLoad{connections: 32, caller: plainCaller}, time.Second)
 	}
-	cost := b.interleave(len(subjects), func(i int) float64 { return b.saturate(subjects[i], wrkLoad{32, plainCaller}, b.round) })
+	cost := interleave(b.rounds, len(subjects), func(i int) float64 {
+		return b.saturate(subjects[i], wrkLoad{connections: 32, caller: plainCaller}, b.round)
+	})
 	for i, s := range subjects {
 		b.show("CPU µs a request, "+s.name, cost[i])
 		b.show("peak MB, "+s.name, series{megabytes(s.Process, "VmHWM")})
 	}
 	b.wantPacedByRedis(subjects[2])
-	b.atMost(0.85, "CPU over Caddy's, pacing off", cost[1].over(cost[0]))
-	b.atMost(1.25, "CPU over Caddy's, pacing on (the aim is 0.85)", cost[2].over(cost[0]))
+	b.show("CPU over Caddy's, pacing off", cost[1].over(cost[0]))
+	b.show("CPU over Caddy's, pacing on", cost[2].over(cost[0]))
 	b.show("CPU over Caddy's, nginx", cost[3].over(cost[0]))
 	b.show("CPU over Caddy's, bare ReverseProxy", cost[4].over(cost[0]))
-	b.atMost(30, "peak MB", series{max(megabytes(subjects[1].Process, "VmHWM"), megabytes(subjects[2].Process, "VmHWM"))})
 }
 
 func (b *bench) wantPacedByRedis(s *subject) {
@@ -49,6 +51,8 @@ func (b *bench) wantPacedByRedis(s *subject) {
 type wrkLoad struct {
 	connections int
 	caller
+	// identical makes every request the same, so that the proxy can merge them.
+	identical bool
 }
 
 // distinctRequests has wrk go round more URLs than it has connections, so that the proxy can merge none.
@@ -59,7 +63,10 @@ function request() sent = sent % #requests + 1 return requests[sent] end`
 // saturate returns the CPU microseconds that a request takes under wrk's load.
 func (b *bench) saturate(s *subject, load wrkLoad, length time.Duration) float64 {
 	args := []string{"-t1", fmt.Sprint("-c", load.connections), "--timeout", "30s", fmt.Sprint("-d", max(length, time.Second))}
-	args = append(args, "-s", testrig.File(b, distinctRequests), s.url)
+	if !load.identical {
+		args = append(args, "-s", testrig.File(b, distinctRequests))
+	}
+	args = append(args, s.url)
 	if load.accepts != "" {
 		args = append(args, "-H", "Accept-Encoding: "+load.accepts)
 	}

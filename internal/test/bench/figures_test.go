@@ -58,9 +58,9 @@ func (b *bench) judge(met bool, what string, s series) {
 }
 
 // interleave measures each of n things once a round, starting with a different one each time.
-func (b *bench) interleave(n int, measure func(i int) float64) []series {
+func interleave(rounds, n int, measure func(i int) float64) []series {
 	figures := make([]series, n)
-	for round := range b.rounds {
+	for round := range rounds {
 		for turn := range n {
 			i := (round + turn) % n
 			figures[i] = append(figures[i], measure(i))

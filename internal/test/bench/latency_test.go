@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 )
 
 // moderateRate, in requests a second, takes a fraction of any subject's core.
@@ -38,7 +38,7 @@ func (b *bench) latency() {
 		b.latencies(b.round/4, s.url)
 	}
 	medians := make([]series, len(subjects))
-	p99 := b.interleave(len(subjects), func(i int) float64 {
+	p99 := interleave(b.rounds, len(subjects), func(i int) float64 {
 		took := b.latencies(b.round, subjects[i].url)
 		medians[i] = append(medians[i], took.median())
 		return took.p99()
@@ -51,8 +51,8 @@ func (b *bench) latency() {
 	b.show("p99 over Caddy's, pacing on", p99[2].over(p99[0]))
 }
 
-func (b *bench) harvest(options standin.Options) (h *standin.Harvest, issue func(string) (string, string)) {
-	h = standin.Start(options)
+func (b *bench) harvest(options fake.Options) (h *fake.Harvest, issue func(string) (string, string)) {
+	h = fake.Start(options)
 	b.Cleanup(h.Close)
 	return h, func(user string) (string, string) {
 		tokens := h.Authorize(user)
@@ -63,7 +63,7 @@ func (b *bench) harvest(options standin.Options) (h *standin.Harvest, issue func
 func (b *bench) refresh() {
 	const users, tokenCall = 10, time.Second
 	// With this life, each grant is due again as soon as its refresh has ended.
-	harvest, issue := b.harvest(standin.Options{TokenLife: 4 * tokenCall, OldAccessTokenLives: true})
+	harvest, issue := b.harvest(fake.Options{TokenLife: 4 * tokenCall, OldAccessTokenLives: true})
 	harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		time.Sleep(tokenCall)
 		next.ServeHTTP(w, r)
@@ -77,7 +77,7 @@ func (b *bench) refresh() {
 		}
 	}
 	var refreshes series
-	p99 := b.interleave(2, func(i int) float64 {
+	p99 := interleave(b.rounds, 2, func(i int) float64 {
 		// Tokens that expired during the other's turn are replaced, and its refreshes end.
 		var warm sync.WaitGroup
 		for _, url := range urls[i] {

@@ -8,36 +8,40 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 // A scale is how long and how large a run is.
 type scale struct {
 	// judged makes a missed target a failure. A failed request always is one.
-	judged  bool
-	rounds  int
-	round   time.Duration
-	records int // in the smaller page
-	grants  int // in the smaller Redis
-	flood   int // simultaneous callers
-	limit   standin.Limit
-	soak    time.Duration
+	judged bool
+	rounds int
+	// closeRounds replaces rounds where a figure is so close to its target that noise would decide.
+	closeRounds int
+	round       time.Duration
+	records     int // in the smaller page
+	grants      int // in the smaller Redis
+	flood       int // simultaneous callers
+	limit       fake.Limit
+	soak        time.Duration
 }
 
 var (
 	full = scale{
-		judged: true, rounds: 15, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
-		limit: standin.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
+		judged: true, rounds: 15, closeRounds: 61, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
+		limit: fake.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
 	}
 	quick = scale{
-		rounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,
-		limit: standin.Limit{Count: 10, Period: 500 * time.Millisecond}, soak: 8 * time.Second,
+		rounds: 1, closeRounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,
+		limit: fake.Limit{Count: 10, Period: 500 * time.Millisecond}, soak: 8 * time.Second,
 	}
 )
 
 func BenchmarkPageTime(b *testing.B)    { newBench(b, full).pageTime() }
 func BenchmarkPageCPU(b *testing.B)     { newBench(b, full).pageCPU() }
+func BenchmarkSamePage(b *testing.B)    { newBench(b, full).samePage() }
+func BenchmarkAgainst(b *testing.B)     { newBench(b, full).againstOthers() }
 func BenchmarkSlowReaders(b *testing.B) { newBench(b, full).slowReaders() }
 func BenchmarkPlainCPU(b *testing.B)    { newBench(b, full).cpu() }
 func BenchmarkLatency(b *testing.B)     { newBench(b, full).latency() }
@@ -65,6 +69,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
+		"SamePage": (*bench).samePage, "Against": (*bench).againstOthers,
 		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Backup": (*bench).backup, "Console": (*bench).console,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })

@@ -12,7 +12,7 @@ import (
 	"sync"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 )
 
 const mePath = "/v2/users/me"
@@ -20,7 +20,7 @@ const mePath = "/v2/users/me"
 // A company is one account at the strict stand-in, with a Redis and six users.
 type company struct {
 	*bench
-	standIn *standin.Harvest
+	standIn *fake.Harvest
 	environ []string
 	users   []string
 	// services have not started yet.
@@ -28,7 +28,7 @@ type company struct {
 }
 
 func (b *bench) company(environ ...string) *company {
-	harvest, issue := b.harvest(standin.Options{Limit: b.limit})
+	harvest, issue := b.harvest(fake.Options{Limit: b.limit})
 	_, environ = b.deployment(slices.Concat(harvest.Environ(), []string{"PROXY_RATE_LIMIT=" + b.limit.String()}, environ)...)
 	return &company{bench: b, standIn: harvest, environ: environ, users: b.connect(environ, "user", 6, lasting, issue)}
 }
@@ -167,7 +167,7 @@ func (b *bench) margin() {
 	for _, percent := range []int{3, 1} {
 		for _, thousandths := range []time.Duration{0, 8, 27, 60} {
 			// The proxy adds 3% to the period that it is given.
-			limit := standin.Limit{Count: b.limit.Count, Period: (b.limit.Period * time.Duration(100+percent) / 103).Truncate(time.Millisecond)}
+			limit := fake.Limit{Count: b.limit.Count, Period: (b.limit.Period * time.Duration(100+percent) / 103).Truncate(time.Millisecond)}
 			c, jitter := b.company("PROXY_RATE_LIMIT="+limit.String()), b.limit.Period*thousandths/1000
 			c.standIn.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 				time.Sleep(rand.N(jitter + 1))

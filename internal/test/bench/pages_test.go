@@ -47,7 +47,7 @@ func (b *bench) pageTime() {
 		upstream := b.likeHarvest(records, oneWay)
 		subjects := []*subject{b.caddy(upstream), b.ours("ours", upstream, unreached)}
 		for _, c := range []caller{plainCaller, gzipCaller} {
-			took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], c, b.round/5) })
+			took := interleave(b.rounds, len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], c, b.round/5) })
 			b.compare(1.2, fmt.Sprintf("ms for %d records, %s", records, c.name), took)
 		}
 	}
@@ -71,16 +71,21 @@ func (b *bench) pageCPU() {
 		records, connections int
 		caller               caller
 		target               float64
+		rounds               int
 	}{
-		{1, 32, gzipCaller, 1}, {1, 32, plainCaller, 0}, {100, 8, plainCaller, 0}, {b.records, 4, plainCaller, 0.9}, {b.records, 4, gzipCaller, 0},
+		{1, 32, gzipCaller, 1, b.closeRounds},
+		{1, 32, plainCaller, 0, b.rounds},
+		{100, 8, plainCaller, 0, b.rounds},
+		{b.records, 4, plainCaller, 0.9, b.rounds},
+		{b.records, 4, gzipCaller, 0, b.rounds},
 	} {
 		upstream := b.likeHarvest(row.records, 0)
 		subjects := []*subject{b.caddy(upstream), b.ours("ours", upstream, unreached)}
-		load := wrkLoad{row.connections, row.caller}
+		load := wrkLoad{connections: row.connections, caller: row.caller}
 		for _, s := range subjects {
 			b.saturate(s, load, time.Second)
 		}
-		cost := b.interleave(len(subjects), func(i int) float64 { return b.saturate(subjects[i], load, b.round/2) })
+		cost := interleave(row.rounds, len(subjects), func(i int) float64 { return b.saturate(subjects[i], load, b.round/2) })
 		b.compare(row.target, fmt.Sprintf("CPU µs for %d records, %s", row.records, row.caller.name), cost)
 		if peak := (series{megabytes(subjects[1].Process, "VmHWM")}); row.records == 1 {
 			b.atMost(30, "  our peak MB", peak)
@@ -94,9 +99,30 @@ func (b *bench) pageCPU() {
 	}
 }
 
+// samePage compares eight clients that fetch the same full page with eight that fetch different ones.
+func (b *bench) samePage() {
+	upstream := b.likeHarvest(b.records, 0)
+	subjects := []*subject{b.ours("", upstream, unreached), b.ours("", upstream, unreached)}
+	measure := func(i int) float64 {
+		return b.saturate(subjects[i], wrkLoad{connections: 8, caller: plainCaller, identical: i == 1}, b.round/2)
+	}
+	for i := range subjects {
+		measure(i)
+	}
+	cost := interleave(b.rounds, len(subjects), measure)
+	merged := b.metric(subjects[1], "harvest_proxy_calls_saved_total") / b.metric(subjects[1], "harvest_proxy_requests_total")
+	b.show("CPU µs a response, different pages", cost[0])
+	b.show("CPU µs a response, the same page", cost[1])
+	b.atLeast(0.25, "share of those that were merged", series{merged})
+	b.atMost(1.1, "CPU for the same page, over that for different ones", cost[1].over(cost[0]))
+	b.show("peak MB, different pages", series{megabytes(subjects[0].Process, "VmHWM")})
+	b.show("peak MB, the same page", series{megabytes(subjects[1].Process, "VmHWM")})
+	b.wantPacedByRedis(subjects[0])
+}
+
 func (b *bench) pageSize() {
 	subjects := []*subject{b.ours("", b.likeHarvest(b.records, 0), "off"), b.ours("", b.likeHarvest(10*b.records, 0), "off")}
-	took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, b.round/2) })
+	took := interleave(b.rounds, len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, b.round/2) })
 	small, large := megabytes(subjects[0].Process, "VmHWM"), megabytes(subjects[1].Process, "VmHWM")
 	b.show(fmt.Sprint("ms a page of ", b.records, " records"), took[0])
 	b.show("peak MB with that page", series{small})
@@ -124,7 +150,7 @@ func (b *bench) slowReaders() {
 			return begun == before
 		})
 		// The rounds end well before the proxy gives up on those callers.
-		took := b.interleave(len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, 0) })
+		took := interleave(b.rounds, len(subjects), func(i int) float64 { return b.pageMillis(subjects[i], plainCaller, 0) })
 		if held := b.metric(subjects[1], "harvest_proxy_requests_in_flight"); b.judged && held < float64(row.stalled) {
 			b.Errorf("only %v callers were stalled", held)
 		}

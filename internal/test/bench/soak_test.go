@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 )
 
 // soakTest keeps three pods under load while tokens run out, Redis freezes, and
@@ -21,7 +21,7 @@ import (
 func (b *bench) soakTest() {
 	const tokenLife, steps = 6 * time.Second, 20
 	step := b.soak / steps
-	harvest, issue := b.harvest(standin.Options{TokenLife: tokenLife, Unlimited: true})
+	harvest, issue := b.harvest(fake.Options{TokenLife: tokenLife, Unlimited: true})
 	redis, environ := b.deployment(append(harvest.Environ(), "PROXY_RATE_LIMIT="+unreached, "PROXY_SWEEP_INTERVAL=1s", "PROXY_DRAIN_DELAY=200ms")...)
 	users := b.connect(environ, "user", 50, tokenLife, issue)
 	var pods [3]atomic.Pointer[subject]

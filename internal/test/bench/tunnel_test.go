@@ -39,7 +39,7 @@ func (b *bench) tunnel() {
 		clients := []*http.Transport{trusting(caddysCA), trusting(filepath.Join(dir, "public", "ca.pem"))}
 		clients[1].Proxy = http.ProxyURL(&url.URL{Scheme: "http", Host: proxyURL.Host, User: url.User("user0")})
 		pages := []string{"https://127.0.0.1:" + port + entriesPath, "https://api.harvestapp.com" + entriesPath}
-		cost := b.interleave(len(subjects), func(i int) float64 { return b.fetchPacked(subjects[i], clients[i], pages[i]) })
+		cost := interleave(b.rounds, len(subjects), func(i int) float64 { return b.fetchPacked(subjects[i], clients[i], pages[i]) })
 		b.compare(0, fmt.Sprintf("CPU µs for %d records, still packed", records), cost)
 		b.wantPacedByRedis(subjects[1])
 		for _, s := range subjects {

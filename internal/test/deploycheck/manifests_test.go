@@ -17,7 +17,7 @@ import (
 	"k8s.io/pod-security-admission/policy"
 
 	"harvest-proxy/internal/test/testrig"
-	"harvest-proxy/internal/tunnel"
+	"harvest-proxy/internal/traffic/tunnel"
 )
 
 func TestEveryPodMeetsTheRestrictedProfile(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -55,14 +55,14 @@ func wantOK(t *testing.T, url, text string) {
 	}
 }
 
-func startHarvest(t *testing.T) *standin.Harvest {
-	harvest := standin.Start(standin.Options{})
+func startHarvest(t *testing.T) *fake.Harvest {
+	harvest := fake.Start(fake.Options{})
 	t.Cleanup(harvest.Close)
 	return harvest
 }
 
 // refreshOnly is a grant that serves only after a refresh.
-func refreshOnly(harvest *standin.Harvest, user string) string {
+func refreshOnly(harvest *fake.Harvest, user string) string {
 	return string(testrig.Must(json.Marshal(map[string]string{"refresh_token": harvest.Authorize(user).RefreshToken})))
 }
 

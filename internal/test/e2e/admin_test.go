@@ -8,16 +8,16 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/tokenstore"
 )
 
 const adminToken = "anAdminTokenThatIsLongEnough"
 
-func (f *fleet) adminPod() *pod { return f.pod("PROXY_ADMIN_TOKEN=" + f.secret(adminToken)) }
+func (f *fixture) adminPod() *pod { return f.pod("PROXY_ADMIN_TOKEN=" + f.secret(adminToken)) }
 
-func (p *pod) admin(method, path, body string) answer {
+func (p *pod) admin(method, path, body string) response {
 	return p.f.fetch(method, p.ops+"/admin/grants"+path, body, "Authorization: Bearer "+adminToken)
 }
 
@@ -30,7 +30,7 @@ func decode[T any](t *testing.T, text string) (value T) {
 }
 
 func TestAdminAPINeedsItsToken(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", fresh)
 	f.pod().admin("GET", "", "").want(404, "")
 	p := f.adminPod()
@@ -44,7 +44,7 @@ func TestAdminAPINeedsItsToken(t *testing.T) {
 }
 
 func TestAdminAPIManagesAGrantFromStartToEnd(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_CACHE_TTL=200ms", "PROXY_PUBLIC_URL=http://127.0.0.1:1")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_CACHE_TTL=200ms", "PROXY_PUBLIC_URL=http://127.0.0.1:1")
 	p, other := f.adminPod(), f.pod()
 	const path = "/a%40example.com"
 	p.admin("GET", "", "").want(200, `{"grants":[],"next_cursor":null}`)
@@ -86,7 +86,7 @@ func TestAdminAPIManagesAGrantFromStartToEnd(t *testing.T) {
 }
 
 func TestGrantCommandsAndTheirExitCodes(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "LOG_LEVEL=error")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "LOG_LEVEL=error")
 	if out := f.command(0, "", "grants", "list", "--json"); out != "[]\n" {
 		t.Errorf("an empty list is %q", out)
 	}
@@ -98,7 +98,7 @@ func TestGrantCommandsAndTheirExitCodes(t *testing.T) {
 		}
 	}
 	f.put("alice", f.harvest.Authorize("alice"))
-	f.put("personal", standin.Tokens{AccessToken: f.harvest.PersonalToken("personal")})
+	f.put("personal", fake.Tokens{AccessToken: f.harvest.PersonalToken("personal")})
 	f.redis.Do("SET", grantKey("damaged"), "{")
 
 	if status := decode[tokenstore.Status](t, f.command(0, "", "grants", "refresh", "alice", "--json")); status.LastRefresh == nil {
@@ -124,8 +124,8 @@ func TestGrantCommandsAndTheirExitCodes(t *testing.T) {
 }
 
 func TestImportThenListThousandsOfGrants(t *testing.T) {
-	// miniredis answers a SCAN in one page.
-	f := newFleet(t, standin.Options{}, realRedis, "LOG_LEVEL=error")
+	// miniredis returns a whole SCAN in one page.
+	f := newFixture(t, fake.Options{}, realRedis, "LOG_LEVEL=error")
 	f.set(keys(f.newKey()))
 	const users = 1500
 	rows := []string{"user,access_token,account_id"}
@@ -172,7 +172,7 @@ func TestImportThenListThousandsOfGrants(t *testing.T) {
 }
 
 func TestOversizedImportIsRefusedUnread(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	file := testrig.File(t, "")
 	if err := os.Truncate(file, 257<<20); err != nil {
 		t.Fatal(err)

@@ -10,12 +10,12 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 // export returns the standard output of `grants export`, which joins what is searched for secrets.
-func (f *fleet) export(want int, environ ...string) string {
+func (f *fixture) export(want int, environ ...string) string {
 	f.t.Helper()
 	var backup, log strings.Builder
 	cmd := exec.CommandContext(f.t.Context(), testrig.Program("harvest-proxy"), "grants", "export")
@@ -25,12 +25,12 @@ func (f *fleet) export(want int, environ ...string) string {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.answers[backup.String()+log.String()] = true
+	f.responses[backup.String()+log.String()] = true
 	return backup.String()
 }
 
 // restore pipes a backup to `grants import`, which must print counts.
-func (f *fleet) restore(backup, counts string, flags ...string) {
+func (f *fixture) restore(backup, counts string, flags ...string) {
 	f.t.Helper()
 	if out := f.command(0, backup, append([]string{"grants", "import", "-"}, flags...)...); !strings.Contains("\n"+out, "\n"+counts) {
 		f.t.Errorf("the import printed %s, want %s", out, counts)
@@ -38,7 +38,7 @@ func (f *fleet) restore(backup, counts string, flags ...string) {
 }
 
 func TestBackupBringsBackEveryGrantOrNone(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=error")
+	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=error")
 	f.importDue("person", 600)
 	f.plant("plain", fresh)
 	f.harvest.Revoke(f.put("marked", f.harvest.Authorize("marked")).RefreshToken)
@@ -90,8 +90,8 @@ func TestBackupBringsBackEveryGrantOrNone(t *testing.T) {
 	p.me("plain").is("plain")
 }
 
-func TestImportingABackupOverARunningFleetUndoesNothing(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "PROXY_CACHE_TTL=0s", "PROXY_ADMIN_TOKEN="+adminToken)
+func TestImportingABackupBesideRunningPodsUndoesNothing(t *testing.T) {
+	f := newFixture(t, unlimited, realRedis, "PROXY_CACHE_TTL=0s", "PROXY_ADMIN_TOKEN="+adminToken)
 	f.set(keys(f.newKey()))
 	for _, user := range []string{"refreshed", "often", "reconnected", "deleted", "removed"} {
 		f.put(user, f.harvest.Authorize(user))
@@ -131,7 +131,7 @@ func TestImportingABackupOverARunningFleetUndoesNothing(t *testing.T) {
 }
 
 func TestImportLeavesARecordThatItCannotRead(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	old, next := f.newKey(), f.newKey()
 	f.set(keys(old))
 	f.put("alice", f.harvest.Authorize("alice"))
@@ -145,7 +145,7 @@ func TestImportLeavesARecordThatItCannotRead(t *testing.T) {
 }
 
 func TestLaterBackupOfAnApplicationsRecordDoesNotLookNewer(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+	f := newFixture(t, fake.Options{}, realRedis)
 	f.plant("reconnected", fresh)
 	f.plant("deleted", fresh)
 	old := "REDIS_URL=" + f.redis.URL()
@@ -159,7 +159,7 @@ func TestLaterBackupOfAnApplicationsRecordDoesNotLookNewer(t *testing.T) {
 
 // The steps are those of docs/backups.md.
 func TestMoveToAnotherRedisLosesNoGrantAndFailsNoRequest(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, quickSweep)
+	f := newFixture(t, unlimited, realRedis, quickSweep)
 	f.set(keys(f.newKey()))
 	old, next := "REDIS_URL="+f.redis.URL(), "REDIS_URL="+testrig.RealRedis(t).URL()
 	const notRefreshing = "HARVEST_CLIENT_SECRET="
@@ -215,8 +215,8 @@ func TestMoveToAnotherRedisLosesNoGrantAndFailsNoRequest(t *testing.T) {
 	}
 }
 
-func TestBackupOfUnsealedGrantsLeavesThemUnsealed(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+func TestBackupOfUnencryptedGrantsLeavesThemUnencrypted(t *testing.T) {
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.put("alice", f.harvest.Authorize("alice"))
 	f.set(keys("none", f.newKey()))
 	backup := f.export(0)

@@ -14,7 +14,7 @@ import (
 )
 
 // importDue stores n grants that are due and good for three more hours, and returns their users.
-func (f *fleet) importDue(prefix string, n int) (users []string) {
+func (f *fixture) importDue(prefix string, n int) (users []string) {
 	f.t.Helper()
 	var rows strings.Builder
 	rows.WriteString("user,access_token,refresh_token,expires_at,account_id\n")
@@ -29,7 +29,7 @@ func (f *fleet) importDue(prefix string, n int) (users []string) {
 }
 
 // tally counts the users whose stored grant is refreshed and alive, and those whose is dead.
-func (f *fleet) tally(users []string) (refreshed, lost int) {
+func (f *fixture) tally(users []string) (refreshed, lost int) {
 	for _, user := range users {
 		switch r := f.stored(user); {
 		case !f.harvest.RefreshTokenLives(r.RefreshToken):
@@ -41,20 +41,20 @@ func (f *fleet) tally(users []string) (refreshed, lost int) {
 	return refreshed, lost
 }
 
-func (f *fleet) awaitRefreshed(users []string) {
+func (f *fixture) awaitRefreshed(users []string) {
 	f.t.Helper()
-	testrig.Eventually(f.t, "every grant is refreshed", func() bool {
+	poll(f.t, "every grant is refreshed", func() bool {
 		refreshed, _ := f.tally(users)
 		return refreshed == len(users)
 	})
 }
 
 // awaitRefreshes waits for a long job. Only a stall fails it, since its length depends on the machine.
-func (f *fleet) awaitRefreshes(pods []*pod, n int) {
+func (f *fixture) awaitRefreshes(pods []*pod, n int) {
 	f.t.Helper()
 	for done := 0.0; done < float64(n); time.Sleep(200 * time.Millisecond) {
 		before := done
-		testrig.Eventually(f.t, "refreshes go on", func() bool {
+		poll(f.t, "refreshes go on", func() bool {
 			done = sum(pods, `refreshes_total{result="success"`)
 			return done > before
 		})
@@ -68,7 +68,7 @@ func sum(pods []*pod, metric string) (total float64) {
 	return total
 }
 
-func (f *fleet) wantDoctorLine(code int, words ...string) {
+func (f *fixture) wantDoctorLine(code int, words ...string) {
 	f.t.Helper()
 	out := f.command(code, "", "doctor")
 	if !strings.Contains(strings.Join(strings.Fields(out), " "), strings.Join(words, " ")) {
@@ -77,13 +77,14 @@ func (f *fleet) wantDoctorLine(code int, words ...string) {
 }
 
 func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
+	startEarly(t)
 	t.Parallel()
 	for name, failsOn := range map[string]func(status int) bool{
 		"every call":                  func(int) bool { return true },
 		"only calls that get a token": func(status int) bool { return status == http.StatusOK },
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=info")
+			f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=info")
 			users := f.importDue("user", 1000)
 			f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 				reply := httptest.NewRecorder()
@@ -110,7 +111,7 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 
 			f.harvest.InterceptTokenCalls(nil)
 			ended := time.Now()
-			testrig.Eventually(t, "refreshing resumes", func() bool { return sum(pods, `refreshes_total{result="success"`) > 10 })
+			poll(t, "refreshing resumes", func() bool { return sum(pods, `refreshes_total{result="success"`) > 10 })
 			took := time.Since(ended)
 			f.awaitRefreshes(pods, len(users)-12)
 			var refreshed, lost int
@@ -129,22 +130,13 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 }
 
 func TestRetryAfterStopsEveryPod(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
-	const pause = 15 * time.Second
-	var first atomic.Pointer[time.Time]
-	var early atomic.Int64
-	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		first.CompareAndSwap(nil, new(time.Now()))
-		if time.Since(*first.Load()) >= pause {
-			next.ServeHTTP(w, r)
-			return
-		}
-		early.Add(1)
-		w.Header().Set("Retry-After", fmt.Sprint(pause.Seconds()))
+	f := newFixture(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
+	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+		w.Header().Set("Retry-After", "15")
 		w.WriteHeader(http.StatusTooManyRequests)
 	})
 	pods := f.settledPods(3)
-	users := f.importDue("user", 50)
+	f.importDue("user", 50)
 	pods[0].awaitMetric("breaker_open", 1)
 	f.plant("expired", expired)
 	refusal := pods[0].me("expired").wantError(502, "refresh_failed")
@@ -152,13 +144,13 @@ func TestRetryAfterStopsEveryPod(t *testing.T) {
 		t.Errorf("the caller is told to retry after %d s", seconds)
 	}
 	f.command(1, "", "grants", "refresh", "user49")
-	if f.awaitRefreshed(users); early.Load() > 4 {
-		t.Errorf("%d calls came before the pause was over", early.Load())
+	if calls := f.harvest.TokenCalls(); calls > 4 {
+		t.Errorf("%d calls came before the pause was over", calls)
 	}
 }
 
 func TestFewCallsAreInFlightAndAWaitingCallerGoesFirst(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
+	f := newFixture(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
 	var running atomic.Int64
 	release := make(chan struct{})
 	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
@@ -188,10 +180,11 @@ func TestFewCallsAreInFlightAndAWaitingCallerGoesFirst(t *testing.T) {
 }
 
 func TestBrokenGrantsDoNotStopTheOthers(t *testing.T) {
+	startEarly(t)
 	t.Parallel()
 	for _, broken := range []int{1, 15} {
 		t.Run(fmt.Sprint(broken), func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
+			f := newFixture(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=100ms")
 			f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 				if strings.HasPrefix(f.harvest.IssuedTo(r.PostFormValue("refresh_token")), "broken") {
 					w.WriteHeader(http.StatusInternalServerError)
@@ -217,7 +210,7 @@ func TestPodsOwnTroubleStaysItsOwn(t *testing.T) {
 		"cannot connect": "HARVEST_AUTH_URL=http://127.0.0.1:" + testrig.FreePort(t),
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, noSweep)
+			f := newFixture(t, unlimited, realRedis, noSweep)
 			healthy, sick := f.settledPod(), f.pod(setting)
 			testrig.Eventually(t, "its first sweep is over", func() bool { return sick.metric("last_sweep") > 0 })
 			const users = 20

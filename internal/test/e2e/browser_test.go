@@ -15,11 +15,15 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 var screenshots = flag.String("screenshots", "", "a folder to keep pictures of the pages in")
+
+// unneededFeatures are chromedp's defaults, and the parts of Chromium's own window that take seconds of CPU time to load.
+const unneededFeatures = "Translate,BlinkGenPropertyTrees,SpareRendererForSitePerProcess," +
+	"InitialWebUI,PreloadTopChromeWebUI,WebUIOmniboxPopup,WebUIOmniboxAimPopup,WebUIReloadButton"
 
 // A browser is a headless Chromium that can reach only loopback.
 type browser struct {
@@ -32,6 +36,7 @@ func newBrowser(t *testing.T) *browser {
 		chromedp.ExecPath(testrig.Need(t, "chromium")), chromedp.DisableGPU,
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"),
+		chromedp.Flag("disable-features", unneededFeatures), chromedp.Flag("disable-software-rasterizer", true),
 		chromedp.Flag("no-sandbox", os.Geteuid() == 0))
 	ctx, stopTimer := context.WithTimeout(context.Background(), 5*time.Minute)
 	ctx, stopBrowser := chromedp.NewExecAllocator(ctx, options...)
@@ -72,7 +77,7 @@ func (b *browser) eval(expression string) string {
 
 func (b *browser) await(text string) {
 	b.t.Helper()
-	testrig.Eventually(b.t, "the page says "+text, func() bool {
+	poll(b.t, "the page says "+text, func() bool {
 		return strings.Contains(b.eval(`document.readyState == "complete" ? document.body.innerText : ""`), text)
 	})
 }
@@ -112,7 +117,7 @@ func TestBrowserGoesFromALinkToAWorkingCall(t *testing.T) {
 	t.Parallel()
 	for name, company := range map[string]string{"v2": "Example Company", "v1": "example.harvestapp.com"} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{V1: name == "v1"}, testrig.AnyRedis)
+			f := newFixture(t, fake.Options{V1: name == "v1"}, testrig.AnyRedis)
 			b := newBrowser(t)
 			p, _ := f.ingress()
 			for _, flow := range []string{"code", "implicit"} {
@@ -136,14 +141,14 @@ func TestBrowserGoesFromALinkToAWorkingCall(t *testing.T) {
 				}
 			}
 			for _, entry := range testrig.Must(chromedp.Run(b.ctx, chromedp.NavigationEntries())).Entries {
-				f.answers[entry.URL] = true
+				f.responses[entry.URL] = true
 			}
 		})
 	}
 }
 
 func TestBrowserChoosesAnAccountAndReturnsToTheApplication(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b := newBrowser(t)
 	p, _ := f.ingress()
 	application := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -151,8 +156,8 @@ func TestBrowserChoosesAnAccountAndReturnsToTheApplication(t *testing.T) {
 	}))
 	defer application.Close()
 	const markup = `<img src=x onerror="document.title='run'"> & Sons`
-	f.harvest.LogIn("bob", standin.DefaultAccount, standin.Account{ID: 7, Name: "Only Forecast", Product: "forecast"},
-		standin.Account{ID: 8, Name: markup, Product: "harvest"}, standin.Account{ID: 9, Name: strings.Repeat("Long", 20), Product: "harvest"})
+	f.harvest.LogIn("bob", fake.DefaultAccount, fake.Account{ID: 7, Name: "Only Forecast", Product: "forecast"},
+		fake.Account{ID: 8, Name: markup, Product: "harvest"}, fake.Account{ID: 9, Name: strings.Repeat("Long", 20), Product: "harvest"})
 
 	b.answer(f.link("alice", "--flow", "implicit", "--return-to", application.URL), "#allow")
 	b.await(markup)
@@ -167,7 +172,7 @@ func TestBrowserChoosesAnAccountAndReturnsToTheApplication(t *testing.T) {
 }
 
 func TestBrowserConnectsThroughTheSandbox(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b := newBrowser(t)
 	sandbox := f.listening(f.launch("harvest-sandbox", "", nil))
 	b.answer(regexp.MustCompile(`http://\S+/connect/\S+`).FindString(sandbox.Output.String()), "#allow")

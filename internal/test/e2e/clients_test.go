@@ -14,16 +14,16 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 // A client walks the time entries by their links, creates one and follows its
 // Location. It returns how many it walked, and the new one's notes.
-type client func(f *fleet, base string) string
+type client func(f *fixture, base string) string
 
 func script(interpreter, file string, needs ...string) client {
-	return func(f *fleet, base string) string {
+	return func(f *fixture, base string) string {
 		for _, program := range needs {
 			testrig.Need(f.t, program)
 		}
@@ -35,7 +35,7 @@ func script(interpreter, file string, needs ...string) client {
 	}
 }
 
-func goClient(f *fleet, base string) string {
+func goClient(f *fixture, base string) string {
 	var page struct {
 		Entries []struct{ ID int64 } `json:"time_entries"`
 		Links   struct{ Next *string }
@@ -66,9 +66,9 @@ func TestClientsNeedOnlyABaseURL(t *testing.T) {
 	} {
 		for tokenIn, root := range map[string]string{"header": "/v2", "query": "/api/v2"} {
 			t.Run(name+" "+tokenIn, func(t *testing.T) {
-				f := newFleet(t, standin.Options{}, testrig.AnyRedis, "HARVEST_TOKEN_IN="+tokenIn)
+				f := newFixture(t, fake.Options{}, testrig.AnyRedis, "HARVEST_TOKEN_IN="+tokenIn)
 				f.plant("alice", fresh)
-				if got := run(f, f.pod().url+"/u/alice"+root); got != fmt.Sprint(standin.SeededEntries, " made") {
+				if got := run(f, f.pod().url+"/u/alice"+root); got != fmt.Sprint(fake.SeededEntries, " made") {
 					t.Errorf("the client says: %s", got)
 				}
 			})
@@ -77,7 +77,7 @@ func TestClientsNeedOnlyABaseURL(t *testing.T) {
 }
 
 func TestMultipartUploadArrivesByteForByte(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", fresh)
 	p := f.pod()
 	for _, size := range []int{50_000, 12 << 20} {
@@ -100,13 +100,13 @@ func TestMultipartUploadArrivesByteForByte(t *testing.T) {
 }
 
 func TestRefusedRequestReachesNeitherHarvestNorItsTokenEndpoint(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, noSweep, "PROXY_READ_ONLY=true",
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, noSweep, "PROXY_READ_ONLY=true",
 		"PROXY_ALLOWED_USERS=alice, carol", "PROXY_ALLOWED_PATHS=/v2/users/me,/v2/time_entries", "PROXY_ALLOWED_HOSTS=harvest.test")
 	p := f.settledPod()
 	f.plant("alice", expired)
 	f.plant("bob", expired)
 	const me = "/u/alice/v2/users/me"
-	for _, got := range []answer{
+	for _, got := range []response{
 		p.me("bob"), p.get(me, "Host: page.test"), p.get(me, "Origin: https://page.test"),
 		p.get("/u/alice/v2/projects"), p.get(me + "/../../projects"), p.get(me + "?_method=delete"),
 		f.fetch("POST", p.url+"/u/alice/v2/time_entries", `{"hours":1}`),

@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
-func (f *fleet) ingress() (callbackPod *pod, publicURL string) {
+func (f *fixture) ingress() (callbackPod *pod, publicURL string) {
 	f.t.Helper()
 	pods, publicURL := f.ingressPods()
 	return pods[1], publicURL
@@ -24,7 +24,7 @@ func (f *fleet) ingress() (callbackPod *pod, publicURL string) {
 
 // ingressPods starts two pods behind one public URL: the first serves the links,
 // and the second the callback. The URL is another site than Harvest's.
-func (f *fleet) ingressPods() (pods []*pod, publicURL string) {
+func (f *fixture) ingressPods() (pods []*pod, publicURL string) {
 	f.t.Helper()
 	routes := http.NewServeMux()
 	server := httptest.NewServer(routes)
@@ -39,28 +39,28 @@ func (f *fleet) ingressPods() (pods []*pod, publicURL string) {
 	return pods, publicURL
 }
 
-func (f *fleet) link(user string, flags ...string) string {
+func (f *fixture) link(user string, flags ...string) string {
 	f.t.Helper()
 	return regexp.MustCompile(`(?m)^https?://\S+$`).FindString(f.command(0, "", append([]string{"connect", user}, flags...)...))
 }
 
 // A visitor keeps cookies as a browser does, and follows no redirect by itself.
 type visitor struct {
-	f      *fleet
+	f      *fixture
 	client http.Client
 }
 
-func (f *fleet) visitor() *visitor {
+func (f *fixture) visitor() *visitor {
 	v := &visitor{f, *f.client}
 	v.client.Jar = testrig.Must(cookiejar.New(nil))
 	return v
 }
 
-func (v *visitor) get(address string) answer {
+func (v *visitor) get(address string) response {
 	return v.f.fetchWith(v.f.t.Context(), &v.client, "GET", address, "")
 }
 
-func (v *visitor) post(address string, form url.Values) answer {
+func (v *visitor) post(address string, form url.Values) response {
 	return v.f.fetchWith(v.f.t.Context(), &v.client, "POST", address, form.Encode(), "Content-Type: application/x-www-form-urlencoded")
 }
 
@@ -73,7 +73,7 @@ func (v *visitor) consent(link, reply string) string {
 }
 
 func (v *visitor) answerHarvest(consentURL, reply string) string {
-	// Not through the fleet: Harvest's own answer rightly holds the code.
+	// Not through the fixture: Harvest's own answer rightly holds the code.
 	query := testrig.Must(url.Parse(consentURL)).RawQuery
 	res := testrig.Must(v.client.PostForm(v.f.harvest.AuthURL+"/oauth2/authorize?"+query, url.Values{"answer": {reply}}))
 	defer res.Body.Close()
@@ -81,7 +81,7 @@ func (v *visitor) answerHarvest(consentURL, reply string) string {
 }
 
 // resume sends the form of a page that asks something.
-func (v *visitor) resume(publicURL string, page answer, account string) answer {
+func (v *visitor) resume(publicURL string, page response, account string) response {
 	state := regexp.MustCompile(`name="state" value="([^"]+)"`).FindStringSubmatch(page.body)
 	if state == nil {
 		v.f.t.Fatalf("the page has no form: %s", page.body)
@@ -89,7 +89,7 @@ func (v *visitor) resume(publicURL string, page answer, account string) answer {
 	return v.post(publicURL+"/callback", url.Values{"state": {state[1]}, "resume": {"1"}, "account": {account}})
 }
 
-func (a answer) wantPage(status int, text string) {
+func (a response) wantPage(status int, text string) {
 	a.t.Helper()
 	a.want(status, text)
 	policy := a.header.Get("Content-Security-Policy")
@@ -100,7 +100,7 @@ func (a answer) wantPage(status int, text string) {
 }
 
 func TestLinkSurvivesPreviewsAndIsUsedUpBySuccess(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p, _ := f.ingress()
 	link := f.link("alice")
 	for range 3 {
@@ -122,7 +122,7 @@ func TestLinkSurvivesPreviewsAndIsUsedUpBySuccess(t *testing.T) {
 }
 
 func TestFailedConnectionsExplainThemselvesAndChangeNothing(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p, publicURL := f.ingress()
 	f.put("alice", f.harvest.Authorize("alice"))
 	before, link, v := f.raw("alice"), f.link("alice"), f.visitor()
@@ -140,9 +140,9 @@ func TestFailedConnectionsExplainThemselvesAndChangeNothing(t *testing.T) {
 	v.get(back).wantPage(400, "cannot be finished here")
 	f.wantTokenCalls(1)
 
-	f.harvest.LogIn("bob", standin.Account{ID: 7, Product: "forecast"})
+	f.harvest.LogIn("bob", fake.Account{ID: 7, Product: "forecast"})
 	v.get(v.consent(link, "allow")).wantPage(422, "no Harvest account")
-	f.harvest.LogIn("bob", standin.DefaultAccount, standin.Account{ID: 8, Product: "harvest"})
+	f.harvest.LogIn("bob", fake.DefaultAccount, fake.Account{ID: 8, Product: "harvest"})
 	v.get(v.consent(link, "allow")).wantPage(200, "Choose a Harvest account")
 
 	f.visitor().get(publicURL+"/callback").wantPage(400, "cannot be finished here")
@@ -152,7 +152,7 @@ func TestFailedConnectionsExplainThemselvesAndChangeNothing(t *testing.T) {
 		if life := f.redis.Client.TTL(t.Context(), key).Val(); life <= 0 || life > 24*time.Hour {
 			t.Errorf("%s lasts %v", key, life)
 		}
-		f.answers[key+f.redis.Client.Get(t.Context(), key).Val()] = true
+		f.responses[key+f.redis.Client.Get(t.Context(), key).Val()] = true
 		f.redis.Do("DEL", key)
 	}
 	v.get(link).wantPage(410, "expired")
@@ -162,11 +162,11 @@ func TestFailedConnectionsExplainThemselvesAndChangeNothing(t *testing.T) {
 }
 
 func TestAccountComesFromTheScopeTheListOrThePerson(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p, publicURL := f.ingress()
-	f.harvest.LogIn("bob", standin.Account{ID: 7, Product: "forecast"}, standin.Account{ID: 8, Name: "Eight", Product: "harvest"}, standin.DefaultAccount)
+	f.harvest.LogIn("bob", fake.Account{ID: 7, Product: "forecast"}, fake.Account{ID: 8, Name: "Eight", Product: "harvest"}, fake.DefaultAccount)
 	v := f.visitor()
-	connect := func(user, scope string, flags ...string) answer {
+	connect := func(user, scope string, flags ...string) response {
 		return v.get(regexp.MustCompile(`scope=[^&]*`).ReplaceAllLiteralString(v.consent(f.link(user, flags...), "allow"), "scope="+scope))
 	}
 	wantAccount := func(user, want string) {
@@ -200,10 +200,10 @@ func TestSubdomainLimitsV1ToOneCompany(t *testing.T) {
 	t.Parallel()
 	for subdomain, want := range map[string]int{"example": 200, "other": 403} {
 		t.Run(subdomain, func(t *testing.T) {
-			f := newFleet(t, standin.Options{V1: true}, testrig.AnyRedis, "HARVEST_SUBDOMAIN="+subdomain)
+			f := newFixture(t, fake.Options{V1: true}, testrig.AnyRedis, "HARVEST_SUBDOMAIN="+subdomain)
 			_, publicURL := f.ingress()
 			v := f.visitor()
-			// The address is only looked at. The answer goes to the stand-in.
+			// The address is only looked at. The answer goes to the fake Harvest.
 			consentURL := v.get(f.link("alice")).header.Get("Location")
 			if !strings.HasPrefix(consentURL, fmt.Sprintf("https://%s.harvestapp.com/oauth2/authorize?client_id=%s&", subdomain, url.QueryEscape(f.harvest.ClientID))) {
 				t.Errorf("the link leads to %s", consentURL)
@@ -222,7 +222,7 @@ func TestSubdomainLimitsV1ToOneCompany(t *testing.T) {
 }
 
 func TestConnectPagesFollowThePublicURL(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	if p := f.pod(); strings.Contains(p.Output.String(), `"connect":`) {
 		t.Error("the connect port is open without PROXY_PUBLIC_URL")
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -72,15 +72,20 @@ func (b *browser) wantUsers(want string) {
 }
 
 func TestBrowserFindsWhoMustReconnectInTheSandboxsConsole(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b, axe := newBrowser(t), axeSource(t)
 	sandbox := f.listening(f.launch("harvest-sandbox", "", nil))
 	b.signIn(captures(`console is at (\S+)`, sandbox.Output.String())[0], captures(`Sign in with (\S+)`, sandbox.Output.String())[0])
-	for _, text := range []string{"45\nActive", "1\nRefresh failing", "3\nNeeds reauthorization", "Account 654321 has used", "warehouse-sync"} {
+	// On a busy machine, the first page can come before the grants have been counted.
+	poll(t, "the grants are counted", func() bool {
+		b.do(chromedp.Reload())
+		return strings.Contains(b.eval("document.body.innerText"), "45\nActive")
+	})
+	for _, text := range []string{"1\nRefresh failing", "3\nNeeds reauthorization", "Account 654321 has used", "warehouse-sync"} {
 		b.await(text)
 	}
 	b.inspect("console-overview", axe)
-	testrig.Eventually(t, "the sample callers call", func() bool { return sandbox.metric(`caller_calls_total{caller="timesheets"}`) > 0 })
+	poll(t, "the sample callers call", func() bool { return sandbox.metric(`caller_calls_total{caller="timesheets"}`) > 0 })
 
 	b.click(`nav a[href$=grants]`, "1 to 25 of 49 grants")
 	b.inspect("console-grants", axe)
@@ -114,7 +119,7 @@ func TestBrowserFindsWhoMustReconnectInTheSandboxsConsole(t *testing.T) {
 }
 
 func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+	f := newFixture(t, fake.Options{}, realRedis)
 	b, axe := newBrowser(t), axeSource(t)
 	p := f.adminPod()
 	b.do(chromedp.Navigate(p.ops + "/console"))
@@ -131,7 +136,7 @@ func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
 
 	const markup, odd = `<img src=x onerror="document.title='run'"> & Sons`, "o'a/b?c#d&e=f+ü"
 	long := strings.Repeat("Long", 60)
-	f.put(odd, f.harvest.Authorize(markup, standin.Account{ID: 8, Name: "</small><script>alert(1)</script>", Product: "harvest"}))
+	f.put(odd, f.harvest.Authorize(markup, fake.Account{ID: 8, Name: "</small><script>alert(1)</script>", Product: "harvest"}))
 	f.put(long, f.harvest.Authorize(long))
 	f.command(0, "", "grants", "refresh", long)
 	f.redis.Do("SET", grantKey("damaged"), "{")
@@ -144,7 +149,7 @@ func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
 	if b.wantUsers(odd); b.eval(`String(document.querySelectorAll("img, script").length)`) != "0" {
 		t.Error("a name has become markup")
 	}
-	f.answers[b.eval("document.documentElement.outerHTML + document.cookie")] = true
+	f.responses[b.eval("document.documentElement.outerHTML + document.cookie")] = true
 
 	// Another port of the same host is the hardest case, since the browser sends the cookie along.
 	other := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {

@@ -7,13 +7,13 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 const asForm = "Content-Type: application/x-www-form-urlencoded"
 
-func (p *pod) trySignIn(token string, headers ...string) answer {
+func (p *pod) trySignIn(token string, headers ...string) response {
 	return p.f.fetch("POST", p.ops+"/console/sign-in", url.Values{"token": {token}}.Encode(), append(headers, asForm)...)
 }
 
@@ -23,11 +23,11 @@ func (p *pod) signIn() string {
 	return "Cookie: " + cookie.Name + "=" + cookie.Value
 }
 
-func (p *pod) console(method, path string, headers ...string) answer {
+func (p *pod) console(method, path string, headers ...string) response {
 	return p.f.fetch(method, p.ops+"/console/"+path, "", headers...)
 }
 
-func (a answer) wantSentToSignIn() {
+func (a response) wantSentToSignIn() {
 	a.t.Helper()
 	if a.status != http.StatusSeeOther || a.header.Get("Location") != "/console/sign-in" {
 		a.t.Errorf("got %d %s, want to be sent to the sign-in", a.status, a.body)
@@ -35,7 +35,7 @@ func (a answer) wantSentToSignIn() {
 }
 
 func TestConsoleLetsInOnlyThoseWhoHaveSignedIn(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_PUBLIC_URL=http://127.0.0.1:1")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_PUBLIC_URL=http://127.0.0.1:1")
 	f.plant("alice", fresh)
 	f.pod().console("GET", "sign-in").want(404, "")
 	p, replica, rotated := f.adminPod(), f.adminPod(), f.pod("PROXY_ADMIN_TOKEN=another"+adminToken)
@@ -69,7 +69,7 @@ func TestConsoleLetsInOnlyThoseWhoHaveSignedIn(t *testing.T) {
 }
 
 func TestConsoleRefusesWhatAnotherSiteHasSent(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", fresh)
 	p := f.adminPod()
 	session := p.signIn()
@@ -88,7 +88,7 @@ func TestConsoleRefusesWhatAnotherSiteHasSent(t *testing.T) {
 }
 
 func TestConsoleClaimsNoActionThatRedisContradicts(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", fresh)
 	p := f.adminPod()
 	session := p.signIn()
@@ -101,7 +101,7 @@ func TestConsoleClaimsNoActionThatRedisContradicts(t *testing.T) {
 }
 
 func TestConsoleSlowsWrongSignInsButNotThoseWhoAreIn(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p := f.adminPod()
 	session := p.signIn()
 	var checked, slowed atomic.Int64
@@ -128,7 +128,7 @@ func TestConsoleSaysWhatIsWrongWithRedisOrRefreshing(t *testing.T) {
 		says  string
 	}{"frozen": {freeze, "Redis is not answering"}, "out of memory": {fillMemory, "Redis is out of memory"}} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis)
+			f := newFixture(t, fake.Options{}, realRedis)
 			f.put("alice", f.harvest.Authorize("alice"))
 			p := f.adminPod()
 			end := c.begin(f.redis)
@@ -140,7 +140,7 @@ func TestConsoleSaysWhatIsWrongWithRedisOrRefreshing(t *testing.T) {
 		})
 	}
 	t.Run("breaker", func(t *testing.T) {
-		f := newFleet(t, standin.Options{}, realRedis)
+		f := newFixture(t, fake.Options{}, realRedis)
 		f.importDue("idle", 10)
 		f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { w.WriteHeader(http.StatusGatewayTimeout) })
 		p := f.adminPod()

@@ -1,2 +1,2 @@
-// Package e2e tests the built programs, with a real Redis and the stand-in Harvest.
+// Package e2e tests the built programs, with a real Redis and the fake Harvest.
 package e2e

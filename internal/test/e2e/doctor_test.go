@@ -5,17 +5,17 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/doctor"
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/admin/doctor"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 func TestDoctorFindsEachFaultAndGivesItsFix(t *testing.T) {
-	f := newFleet(t, standin.Options{}, func(t testing.TB) *testrig.Redis {
+	f := newFixture(t, fake.Options{}, func(t testing.TB) *testrig.Redis {
 		return testrig.RealRedis(t, "appendonly yes", "appendfsync always")
 	})
 	f.set(keys(f.newKey()), "HARVEST_USER_AGENT=Tests (https://example.com)")
-	f.put("alice", standin.Tokens{RefreshToken: f.harvest.Authorize("alice").RefreshToken})
+	f.put("alice", fake.Tokens{RefreshToken: f.harvest.Authorize("alice").RefreshToken})
 	before := f.raw("alice")
 	want := func(code int, faults ...string) {
 		t.Helper()

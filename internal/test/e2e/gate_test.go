@@ -22,7 +22,7 @@ func newGate(t *testing.T) *gate {
 	return &gate{t: t, acted: make(chan struct{}), opened: make(chan struct{})}
 }
 
-func (f *fleet) holdTokenReply() *gate {
+func (f *fixture) holdTokenResponse() *gate {
 	g := newGate(f.t)
 	f.harvest.InterceptTokenCalls(g.intercept)
 	return g

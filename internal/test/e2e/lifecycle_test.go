@@ -15,18 +15,18 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 func TestSIGTERMFinishesRequestsInFlightAndInTheQueue(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "PROXY_RATE_LIMIT=1/3s")
+	f := newFixture(t, fake.Options{}, realRedis, "PROXY_RATE_LIMIT=1/3s")
 	f.plant("alice", fresh)
 	p, g := f.listening(f.launch("harvest-proxy", "", nil, "serve")), newGate(t)
 	f.harvest.InterceptAPICalls(g.intercept)
-	inFlight := later(func() answer { return p.me("alice") })
+	inFlight := later(func() response { return p.me("alice") })
 	g.await()
-	queued := later(func() answer { return p.me("alice") })
+	queued := later(func() response { return p.me("alice") })
 	p.awaitMetric("requests_in_flight", 2)
 	p.terminate()
 	p.AwaitLog("shutting down")
@@ -37,7 +37,8 @@ func TestSIGTERMFinishesRequestsInFlightAndInTheQueue(t *testing.T) {
 }
 
 func TestWritesThatOutlastTheShutdownAreLoggedAndLeaveTimeForRedis(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "PROXY_SHUTDOWN_TIMEOUT=20s")
+	startEarly(t)
+	f := newFixture(t, fake.Options{}, realRedis, "PROXY_SHUTDOWN_TIMEOUT=20s")
 	f.plant("alice", fresh)
 	p, g := f.pod(), newGate(t)
 	f.harvest.InterceptAPICalls(g.intercept)
@@ -64,7 +65,7 @@ func TestWritesThatOutlastTheShutdownAreLoggedAndLeaveTimeForRedis(t *testing.T)
 }
 
 func TestPodServesThroughTheDrainDelayUntilASecondSignal(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_DRAIN_DELAY=1h")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_DRAIN_DELAY=1h")
 	f.plant("alice", fresh)
 	p := f.pod()
 	f.fetch("GET", p.ops+"/readyz", "").want(200, "ok")
@@ -78,7 +79,7 @@ func TestPodServesThroughTheDrainDelayUntilASecondSignal(t *testing.T) {
 }
 
 func TestRollingRestartDropsNoRequestAndLosesNoGrant(t *testing.T) {
-	f := newFleet(t, shortLived, realRedis, "PROXY_DRAIN_DELAY=1s")
+	f := newFixture(t, shortLived, realRedis, "PROXY_DRAIN_DELAY=1s")
 	const users, callers = 6, 6
 	for i := range users {
 		f.put(fmt.Sprint("user", i), f.harvest.Authorize(fmt.Sprint("user", i)))
@@ -137,7 +138,7 @@ func TestRollingRestartDropsNoRequestAndLosesNoGrant(t *testing.T) {
 }
 
 func TestPodOutlivesTheReaderOfItsLog(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", expired)
 	address := "127.0.0.1:" + testrig.FreePort(t)
 	f.set("PROXY_LISTEN=" + address)
@@ -163,7 +164,7 @@ func TestPodOutlivesTheReaderOfItsLog(t *testing.T) {
 }
 
 func TestHealthcheckAsksTheOperationsPort(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p := f.pod()
 	f.set("PROXY_OPS_LISTEN="+strings.TrimPrefix(p.ops, "http://127.0.0.1"), "HARVEST_CLIENT_SECRET_FILE=/not/read")
 	f.command(0, "", "healthcheck")
@@ -172,7 +173,7 @@ func TestHealthcheckAsksTheOperationsPort(t *testing.T) {
 }
 
 func TestCallsToHarvestGoThroughHTTPSProxy(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	var asked testrig.Buffer
 	egress := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprintf(&asked, "%s %s; ", r.Method, r.RequestURI)

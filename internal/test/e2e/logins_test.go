@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 	"harvest-proxy/tokenstore"
 )
@@ -30,25 +30,25 @@ func (p *pod) wantLogin(user, want string) {
 	}
 }
 
-func TestConnectingRecordsTheLoginInsideTheSealAndLogsAChangeOfPerson(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_ADMIN_TOKEN="+adminToken)
+func TestConnectingRecordsTheLoginEncryptedAndLogsAChangeOfPerson(t *testing.T) {
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_ADMIN_TOKEN="+adminToken)
 	f.set(keys(f.newKey()))
 	p, _ := f.ingress()
-	connect := func(person string, accounts ...standin.Account) {
+	connect := func(person string, accounts ...fake.Account) {
 		f.harvest.LogIn(person, accounts...)
 		v := f.visitor()
 		v.get(v.consent(f.link("alice"), "allow")).wantPage(200, "Connected")
 	}
 	const changed = `"msg":"user reconnected as someone else","user":"alice",`
 
-	connect("bob", standin.Account{ID: 7, Name: "Forecasts", Product: "forecast"}, standin.Account{ID: 8, Name: "Two\r\n\x1b[2JLines", Product: "harvest"})
+	connect("bob", fake.Account{ID: 7, Name: "Forecasts", Product: "forecast"}, fake.Account{ID: 8, Name: "Two\r\n\x1b[2JLines", Product: "harvest"})
 	p.wantLogin("alice", "bob Example <bob@example.com> at Two [2JLines")
 	for _, key := range f.redis.Client.Keys(t.Context(), "*").Val() {
 		if value := f.redis.Client.Get(t.Context(), key).Val(); strings.Contains(value, "example.com") || strings.Contains(value, "Lines") {
 			t.Errorf("%s shows the login", key)
 		}
 	}
-	connect("bob", standin.DefaultAccount)
+	connect("bob", fake.DefaultAccount)
 	p.admin("POST", "/alice/refresh", "").want(200, `"email":"bob@example.com"`)
 	f.wantOutput(0, "bob Example  bob@example.com  Example Company\n", "grants", "list")
 	f.wantOutput(0, "bob@example.com\nCOMPANY", "grants", "show", "alice")
@@ -56,7 +56,7 @@ func TestConnectingRecordsTheLoginInsideTheSealAndLogsAChangeOfPerson(t *testing
 		t.Errorf("the same person was logged as another, or was looked up again: %d lookups", f.harvest.AccountLookups())
 	}
 
-	connect("other", standin.DefaultAccount)
+	connect("other", fake.DefaultAccount)
 	p.AwaitLog(changed + `"previous_email":"bob@example.com","email":"other@example.com"`)
 
 	// Tokens that are stored say nothing of their person, so the change shows at their first refresh.
@@ -68,8 +68,8 @@ func TestConnectingRecordsTheLoginInsideTheSealAndLogsAChangeOfPerson(t *testing
 }
 
 func TestCompanyFollowsTheGrantsAccount(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
-	p, tokens := f.adminPod(), f.harvest.Authorize("alice", standin.DefaultAccount, standin.Account{ID: 8, Name: "Other", Product: "harvest"})
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
+	p, tokens := f.adminPod(), f.harvest.Authorize("alice", fake.DefaultAccount, fake.Account{ID: 8, Name: "Other", Product: "harvest"})
 	put := func(refreshToken, account, company string) {
 		p.admin("PUT", "/alice", fmt.Sprintf(`{"refresh_token":%q,"account_id":%s}`, refreshToken, account)).want(200, `"company":null`)
 		p.admin("POST", "/alice/refresh", "").want(200, `"company":"`+company+`"`)
@@ -83,7 +83,7 @@ func TestCompanyFollowsTheGrantsAccount(t *testing.T) {
 }
 
 func TestOlderGrantsGetTheirLoginAtTheNextRefreshAndNoRequestWaitsForIt(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_ADMIN_TOKEN="+adminToken)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_ADMIN_TOKEN="+adminToken)
 	p := f.settledPod()
 	f.plant("alice", expired)
 	answered := make(chan struct{})
@@ -110,7 +110,7 @@ func TestOlderGrantsGetTheirLoginAtTheNextRefreshAndNoRequestWaitsForIt(t *testi
 }
 
 func TestLookingUpEveryLoginKeepsToV1sRateLimit(t *testing.T) {
-	f := tightFleet(t, standin.Options{V1: true}, quickSweep, "PROXY_ADMIN_TOKEN="+adminToken)
+	f := tightFixture(t, fake.Options{V1: true}, quickSweep, "PROXY_ADMIN_TOKEN="+adminToken)
 	var users []string
 	for i := range 8 {
 		users = append(users, fmt.Sprint("idle", i))

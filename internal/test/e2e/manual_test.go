@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/problem"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/settings"
-	"harvest-proxy/internal/test/standin"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -85,7 +85,7 @@ func TestReferenceHasEachErrorWithItsStatus(t *testing.T) {
 }
 
 func TestReferenceHasEachMetricWithItsLabels(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	page := f.fetch("GET", f.settledPod().ops+"/metrics", "").body
 	var reference, code []string
 	for _, name := range captures(`# TYPE harvest_proxy_(\w+)`, page) {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -20,8 +20,8 @@ func rewrite(t *testing.T, path, content string) {
 	}
 }
 
-func TestSlipsInSettingsAreNamedAtTheStartAndByDoctor(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_MAXWAIT=1s")
+func TestTyposInSettingsAreNamedAtTheStartAndByDoctor(t *testing.T) {
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_MAXWAIT=1s")
 	f.pod().AwaitLog("did you mean PROXY_MAX_WAIT")
 	f.wantOutput(0, "did you mean PROXY_MAX_WAIT", "doctor")
 	f.wantOutput(0, "HARVEST_USER_AGENT has no contact", "doctor")
@@ -36,7 +36,7 @@ func TestSlipsInSettingsAreNamedAtTheStartAndByDoctor(t *testing.T) {
 }
 
 func TestRedisPasswordWorksWithOrWithoutItsNewline(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "REDIS_PASSWORD=")
+	f := newFixture(t, fake.Options{}, realRedis, "REDIS_PASSWORD=")
 	password := f.secret("ThePasswordOfThisRedis")
 	f.set("REDIS_URL=" + f.redis.URL() + "/2\n")
 	for _, inRedis := range []string{password, password + "\n"} {
@@ -52,7 +52,7 @@ func TestRedisPasswordWorksWithOrWithoutItsNewline(t *testing.T) {
 }
 
 func TestRotatedFilesAreFollowedAndBadOnesAreNot(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=0s")
+	f := newFixture(t, fake.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=0s")
 	oldKey, newKey := f.newKey(), f.newKey()
 	oldToken, newToken := f.secret("TheFirstTokenOfTheAdminAPI"), f.secret("TheSecondTokenOfTheAdminAPI")
 	oldPassword, newPassword := f.secret("TheFirstPasswordOfRedis"), f.secret("TheSecondPasswordOfRedis")
@@ -95,7 +95,7 @@ func TestLocalhostMeansBothLoopbacks(t *testing.T) {
 	if probe, err := net.Listen("tcp", "[::1]:0"); err != nil || probe.Close() != nil {
 		t.Skip("this machine has no ::1")
 	}
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_LISTEN=localhost:"+testrig.FreePort(t))
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_LISTEN=localhost:"+testrig.FreePort(t))
 	f.plant("alice", fresh)
 	p := f.pod()
 	p.me("alice").is("alice")
@@ -106,7 +106,7 @@ func TestLocalhostMeansBothLoopbacks(t *testing.T) {
 }
 
 func TestThreeWaysInReadAGrantAlike(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, noSweep)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, noSweep)
 	const user = "-sean.o'brien#/&?@exämple.com"
 	p := f.settledPod()
 	for i, store := range []func(user, fields string){
@@ -132,7 +132,7 @@ func TestThreeWaysInReadAGrantAlike(t *testing.T) {
 }
 
 func TestCommandLineSaysWhatWasMeant(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	for typed, want := range map[string]string{
 		"docter": "`harvest-proxy doctor`?", "grant list --json": "`harvest-proxy grants`?", "grants lsit": "`harvest-proxy grants list`?",
 		"rekey": "`harvest-proxy grants rekey`?", "grants rm alice": "`harvest-proxy grants delete`?", "grants list --jsn": "--json?",

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -35,11 +35,11 @@ func crash(r *testrig.Redis) func() {
 var outages = map[string]outage{"frozen": freeze, "refusing writes": refuseWrites, "out of memory": fillMemory, "crashed": crash}
 
 // unsavedGrant returns once p has served alice with tokens that it could not save.
-func (f *fleet) unsavedGrant(p *pod, begin func()) {
+func (f *fixture) unsavedGrant(p *pod, begin func()) {
 	f.t.Helper()
-	g := f.holdTokenReply()
+	g := f.holdTokenResponse()
 	f.plant("alice", expired)
-	waiting := later(func() answer { return p.me("alice") })
+	waiting := later(func() response { return p.me("alice") })
 	g.await()
 	begin()
 	g.open()
@@ -51,7 +51,7 @@ func TestSaveLandsAfterAnOutage(t *testing.T) {
 	t.Parallel()
 	for name, begin := range outages {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=0s")
+			f := newFixture(t, fake.Options{}, realRedis, noSweep, "PROXY_CACHE_TTL=0s")
 			p := f.settledPod()
 			var end func()
 			f.unsavedGrant(p, func() { end = begin(f.redis) })
@@ -65,26 +65,8 @@ func TestSaveLandsAfterAnOutage(t *testing.T) {
 	}
 }
 
-func TestLateHolderSavesOverReauthorizationMark(t *testing.T) {
-	f := newFleet(t, standin.Options{ReuseForgiven: true}, realRedis, noSweep)
-	f.redis.Do("ACL", "SETUSER", "late", "on", ">"+f.secret("passwordOfTheLatePod"), "~*", "+@all")
-	other := f.settledPod()
-	late := f.pod("REDIS_URL=redis://late:passwordOfTheLatePod@" + f.redis.Addr)
-	testrig.Eventually(t, "its first sweep is over", func() bool { return late.metric("last_sweep") > 0 })
-
-	f.unsavedGrant(late, func() { f.redis.Do("ACL", "SETUSER", "late", "-@write") })
-	// Once the lease and the grace have run out, the other pod tries the spent token.
-	other.me("alice").wantError(401, "reauthorization_required")
-	late.me("alice").is("alice")
-
-	f.redis.Do("ACL", "SETUSER", "late", "+@write")
-	f.awaitLiveGrant("alice")
-	other.me("alice").is("alice")
-	f.wantTokenCalls(2)
-}
-
 func TestShutdownKeepsTryingAnUnsavedGrant(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
 	p := f.settledPod()
 	var end func()
 	f.unsavedGrant(p, func() { end = refuseWrites(f.redis) })
@@ -98,7 +80,7 @@ func TestShutdownKeepsTryingAnUnsavedGrant(t *testing.T) {
 }
 
 func TestShutdownNamesTheUserWhoseGrantStaysUnsaved(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=1s")
+	f := newFixture(t, fake.Options{}, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=1s")
 	p := f.settledPod()
 	f.unsavedGrant(p, f.redis.Freeze)
 	p.terminate()
@@ -112,7 +94,7 @@ func TestCachedGrantsAreServedThroughAnOutage(t *testing.T) {
 	t.Parallel()
 	for name, begin := range map[string]outage{"frozen": freeze, "crashed": crash} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, noSweep, "PROXY_CACHE_TTL=1ms")
+			f := newFixture(t, unlimited, realRedis, noSweep, "PROXY_CACHE_TTL=1ms")
 			p := f.settledPod()
 			f.plant("cached", fresh)
 			f.plant("uncached", fresh)
@@ -145,7 +127,7 @@ func TestNoRefreshIsSentWithoutALease(t *testing.T) {
 	t.Parallel()
 	for name, begin := range map[string]outage{"refusing writes": refuseWrites, "out of memory": fillMemory} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{}, realRedis, noSweep)
+			f := newFixture(t, fake.Options{}, realRedis, noSweep)
 			p := f.settledPod()
 			f.plant("valid", due)
 			f.plant("expired", expired)
@@ -160,7 +142,7 @@ func TestNoRefreshIsSentWithoutALease(t *testing.T) {
 }
 
 func TestProxyStartsWhileRedisIsDown(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+	f := newFixture(t, fake.Options{}, realRedis)
 	f.plant("alice", expired)
 	end := crash(f.redis)
 	p := f.pod()

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -19,7 +19,7 @@ const deploy = "../../../deploy/"
 
 func readFile(path string) string { return string(testrig.Must(os.ReadFile(path))) }
 
-func (f *fleet) promtool(stdin string, args ...string) {
+func (f *fixture) promtool(stdin string, args ...string) {
 	f.t.Helper()
 	cmd := exec.Command(testrig.Need(f.t, "promtool"), args...)
 	cmd.Stdin = strings.NewReader(stdin)
@@ -29,7 +29,7 @@ func (f *fleet) promtool(stdin string, args ...string) {
 }
 
 func TestEachAlertHasTestsAndARunbookEntry(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.promtool("", "test", "rules", deploy+"prometheus/alerts_test.yaml")
 	cases, runbook := readFile(deploy+"prometheus/alerts_test.yaml"), readFile("../../../docs/monitoring.md")
 	alerts := captures(`alert: (\w+)`, readFile(deploy+"prometheus/alerts.yaml"))
@@ -46,7 +46,7 @@ func TestEachAlertHasTestsAndARunbookEntry(t *testing.T) {
 }
 
 func TestUsersPathsAndAccountsAddNoSeries(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	p := f.settledPod()
 	series := func() string {
 		return fmt.Sprint(regexp.MustCompile(`(?m)^harvest_proxy_\S+`).FindAllString(f.fetch("GET", p.ops+"/metrics", "").body, -1))
@@ -66,11 +66,11 @@ func TestUsersPathsAndAccountsAddNoSeries(t *testing.T) {
 
 // A prometheus is a real one that scrapes some pods.
 type prometheus struct {
-	f   *fleet
+	f   *fixture
 	api string
 }
 
-func (f *fleet) prometheus(pods ...*pod) prometheus {
+func (f *fixture) prometheus(pods ...*pod) prometheus {
 	var targets []string
 	for _, p := range pods {
 		targets = append(targets, strings.TrimPrefix(p.ops, "http://"))
@@ -104,12 +104,12 @@ func (p prometheus) query(expr string) (values []string) {
 }
 
 func TestRealPrometheusAnswersEveryDashboardAndAlertQuery(t *testing.T) {
-	f := newFleet(t, unlimited, testrig.AnyRedis, "PROXY_SWEEP_INTERVAL=200ms")
+	f := newFixture(t, unlimited, testrig.AnyRedis, "PROXY_SWEEP_INTERVAL=200ms")
 	f.plant("alice", fresh)
 	f.harvest.Revoke(f.plant("revoked", expired).RefreshToken)
 	pods := f.pods(2)
 	prom := f.prometheus(pods...)
-	testrig.Eventually(t, "both pods are scraped", func() bool { return fmt.Sprint(prom.query("up")) == "[1 1]" })
+	poll(t, "both pods are scraped", func() bool { return fmt.Sprint(prom.query("up")) == "[1 1]" })
 	f.plant("bob", expired)
 	pods[0].me("bob").is("bob")
 
@@ -123,14 +123,14 @@ func TestRealPrometheusAnswersEveryDashboardAndAlertQuery(t *testing.T) {
 	for _, panel := range dashboard.Panels {
 		for _, target := range panel.Targets {
 			var values string
-			testrig.Eventually(t, "there is data for "+target.Expr, func() bool {
+			poll(t, "there is data for "+target.Expr, func() bool {
 				pods[0].me("alice").is("alice")
 				pods[1].me("nobody").wantError(401, "not_connected")
 				values = fmt.Sprint(prom.query(variables.Replace(target.Expr)))
 				return values != "[]" && !strings.Contains(values, "NaN")
 			})
 			if strings.Contains(target.Expr, "harvest_proxy_grants") {
-				testrig.Eventually(t, "the three grants count once, not once a pod", func() bool {
+				poll(t, "the three grants count once, not once a pod", func() bool {
 					return fmt.Sprint(prom.query("sum("+variables.Replace(target.Expr)+")")) == "[3]"
 				})
 			}
@@ -144,7 +144,7 @@ func TestRealPrometheusAnswersEveryDashboardAndAlertQuery(t *testing.T) {
 			}
 		}
 	}
-	testrig.Eventually(t, "the revoked grant has raised its alert", func() bool {
+	poll(t, "the revoked grant has raised its alert", func() bool {
 		return len(prom.query(`ALERTS{alertname="HarvestGrantNeedsReauthorization"}`)) == 1
 	})
 	if err := json.Unmarshal([]byte(f.fetch("GET", prom.api+"rules", "").body), &rules); err != nil {

@@ -9,13 +9,13 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
-// exercise takes a Redis through all that the proxy asks of it. The fleet's
+// exercise takes a Redis through all that the proxy asks of it. The fixture's
 // tokens must be short-lived.
-func (f *fleet) exercise() {
+func (f *fixture) exercise() {
 	f.t.Helper()
 	f.set("PROXY_SWEEP_INTERVAL=200ms")
 	const users = 6
@@ -29,12 +29,12 @@ func (f *fleet) exercise() {
 	p := f.pod("PROXY_REUSE=/v2/users/me=1m", "PROXY_CALLER=web")
 	p.AwaitLog(fmt.Sprintf(`"msg":"repair scan finished","grants":%d`, users))
 	p.awaitMetric(`grants{state="active"}`, users)
-	testrig.Eventually(f.t, "the sweep has refreshed", func() bool { return p.metric(`refreshes_total{result="success"`) >= users })
+	poll(f.t, "the sweep has refreshed", func() bool { return p.metric(`refreshes_total{result="success"`) >= users })
 	for i := range users {
 		p.me(fmt.Sprint("user", i)).is(fmt.Sprint("user", i))
 	}
 	f.fetch("POST", p.url+"/u/user0/v2/time_entries", `{"hours":1}`, "X-Harvest-Caller: job").want(201, "")
-	testrig.Eventually(f.t, "both callers' usage shows", func() bool { return len(f.usage()) >= 2 })
+	poll(f.t, "both callers' usage shows", func() bool { return len(f.usage()) >= 2 })
 	if n := p.metric("store_errors_total"); n > 0 {
 		f.t.Errorf("%v calls to Redis failed", n)
 	}
@@ -63,10 +63,10 @@ func (f *fleet) exercise() {
 	f.environ = environ
 }
 
-var shortLived = standin.Options{TokenLife: 4 * time.Second, Unlimited: true}
+var shortLived = fake.Options{TokenLife: 4 * time.Second, Unlimited: true}
 
 func TestRedisWithAPassword(t *testing.T) {
-	f := newFleet(t, shortLived, realRedis)
+	f := newFixture(t, shortLived, realRedis)
 	password := f.secret("aPasswordReadFromAFile/+=")
 	f.redis.Do("CONFIG", "SET", "requirepass", password)
 	f.pod("REDIS_PASSWORD="+f.secret("aPasswordThatIsWrong")).me("user0").wantError(503, "store_unavailable")
@@ -75,7 +75,7 @@ func TestRedisWithAPassword(t *testing.T) {
 }
 
 func TestRedisWithTheDocumentedLeastACL(t *testing.T) {
-	f := newFleet(t, shortLived, realRedis)
+	f := newFixture(t, shortLived, realRedis)
 	page := readFile("../../../docs/redis.md")
 	command := regexp.MustCompile("(?s)ACL SETUSER .*?\n```").FindString(page)
 	password := f.secret("thePasswordOfTheACLUser")
@@ -94,7 +94,7 @@ func TestRedisWithTheDocumentedLeastACL(t *testing.T) {
 func TestRedisOverTLSWithAPrivateCA(t *testing.T) {
 	ca, cert, key := testrig.Certificates(t)
 	port := testrig.FreePort(t)
-	f := newFleet(t, shortLived, func(t testing.TB) *testrig.Redis {
+	f := newFixture(t, shortLived, func(t testing.TB) *testrig.Redis {
 		return testrig.RealRedis(t, "tls-port "+port, "tls-cert-file "+cert, "tls-key-file "+key, "tls-auth-clients no")
 	}, "REDIS_URL=rediss://127.0.0.1:"+port)
 	untrusting := f.pod()
@@ -105,7 +105,7 @@ func TestRedisOverTLSWithAPrivateCA(t *testing.T) {
 }
 
 func TestGrantIsUnsavedUntilAReplicaHasIt(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep, "REDIS_WAIT_REPLICAS=1")
+	f := newFixture(t, fake.Options{}, realRedis, noSweep, "REDIS_WAIT_REPLICAS=1")
 	replica := testrig.Replica(t, f.redis)
 	p := f.settledPod()
 	f.unsavedGrant(p, replica.Freeze)
@@ -116,7 +116,7 @@ func TestGrantIsUnsavedUntilAReplicaHasIt(t *testing.T) {
 }
 
 // failOver kills a primary while three pods serve and refresh short-lived grants.
-func (f *fleet) failOver(primary *testrig.Redis) {
+func (f *fixture) failOver(primary *testrig.Redis) {
 	f.t.Helper()
 	const users = 6
 	for i := range users {
@@ -152,7 +152,7 @@ func (f *fleet) failOver(primary *testrig.Redis) {
 	}
 	loadUntil(users)
 	// The primary dies between one of Harvest's replies and its save.
-	g := f.holdTokenReply()
+	g := f.holdTokenResponse()
 	go func() {
 		defer g.open()
 		select {
@@ -174,7 +174,8 @@ func (f *fleet) failOver(primary *testrig.Redis) {
 }
 
 func TestSentinel(t *testing.T) {
-	f := newFleet(t, shortLived, realRedis, "REDIS_MODE=sentinel", "REDIS_WAIT_REPLICAS=1")
+	startEarly(t)
+	f := newFixture(t, shortLived, realRedis, "REDIS_MODE=sentinel", "REDIS_WAIT_REPLICAS=1")
 	servers, url := testrig.Sentinels(t)
 	f.set("REDIS_URL=" + url)
 	f.exercise()
@@ -182,7 +183,8 @@ func TestSentinel(t *testing.T) {
 }
 
 func TestCluster(t *testing.T) {
-	f := newFleet(t, shortLived, realRedis, "REDIS_MODE=cluster", "REDIS_WAIT_REPLICAS=1")
+	startEarly(t)
+	f := newFixture(t, shortLived, realRedis, "REDIS_MODE=cluster", "REDIS_WAIT_REPLICAS=1")
 	primaries, url := testrig.Cluster(t)
 	f.set("REDIS_URL=" + url)
 	f.exercise()

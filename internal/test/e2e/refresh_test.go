@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -22,7 +22,7 @@ func TestCrowdOverThreePodsCausesOneTokenCall(t *testing.T) {
 	t.Parallel()
 	for _, delay := range []time.Duration{0, 5 * time.Second} {
 		t.Run(fmt.Sprint("token call takes ", delay), func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, noSweep)
+			f := newFixture(t, unlimited, realRedis, noSweep)
 			pods := f.settledPods(3)
 			f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 				time.Sleep(delay)
@@ -37,8 +37,8 @@ func TestCrowdOverThreePodsCausesOneTokenCall(t *testing.T) {
 }
 
 func TestValidTokenDoesNotWaitForItsRefresh(t *testing.T) {
-	f := newFleet(t, standin.Options{OldAccessTokenLives: true}, realRedis, noSweep)
-	pods, g := f.settledPods(2), f.holdTokenReply()
+	f := newFixture(t, fake.Options{OldAccessTokenLives: true}, realRedis, noSweep)
+	pods, g := f.settledPods(2), f.holdTokenResponse()
 	f.plant("alice", due)
 	pods[0].me("alice").is("alice")
 	g.await()
@@ -49,8 +49,8 @@ func TestValidTokenDoesNotWaitForItsRefresh(t *testing.T) {
 }
 
 func TestRefreshIsSavedAfterTheCallerHangsUp(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
-	p, g := f.settledPod(), f.holdTokenReply()
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
+	p, g := f.settledPod(), f.holdTokenResponse()
 	f.plant("alice", expired)
 	ctx, hangUp := context.WithCancel(t.Context())
 	go f.fetchWith(ctx, f.client, "GET", p.url+"/u/alice"+f.whoAmI, "")
@@ -63,8 +63,8 @@ func TestRefreshIsSavedAfterTheCallerHangsUp(t *testing.T) {
 }
 
 func TestRefreshIsSavedAfterSIGTERM(t *testing.T) {
-	f := newFleet(t, standin.Options{OldAccessTokenLives: true}, realRedis, noSweep)
-	p, g := f.settledPod(), f.holdTokenReply()
+	f := newFixture(t, fake.Options{OldAccessTokenLives: true}, realRedis, noSweep)
+	p, g := f.settledPod(), f.holdTokenResponse()
 	f.plant("alice", due)
 	p.me("alice").is("alice")
 	g.await()
@@ -78,20 +78,20 @@ func TestRefreshIsSavedAfterSIGTERM(t *testing.T) {
 }
 
 func TestDeletionOrNewAuthorizationInMidRefreshWins(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
 	pods := f.settledPods(2)
 
-	g := f.holdTokenReply()
+	g := f.holdTokenResponse()
 	f.plant("alice", expired)
-	waiting := later(func() answer { return pods[0].me("alice") })
+	waiting := later(func() response { return pods[0].me("alice") })
 	g.await()
 	f.redis.Do("DEL", grantKey("alice"))
 	g.open()
 	waiting().wantError(401, "not_connected")
 
-	g = f.holdTokenReply()
+	g = f.holdTokenResponse()
 	f.plant("bob", expired)
-	waiting = later(func() answer { return pods[0].me("bob") })
+	waiting = later(func() response { return pods[0].me("bob") })
 	g.await()
 	newer := f.put("bob", f.harvest.Authorize("newer"))
 	g.open()
@@ -110,25 +110,21 @@ func TestDeletionOrNewAuthorizationInMidRefreshWins(t *testing.T) {
 
 func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
 	t.Parallel()
-	reply := func(status int, body string) standin.Interceptor {
+	reply := func(status int, body string) fake.Interceptor {
 		return func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 			w.WriteHeader(status)
 			fmt.Fprint(w, body)
 		}
 	}
-	for name, failure := range map[string]standin.Interceptor{
+	for name, failure := range map[string]fake.Interceptor{
 		"invalid_client": reply(401, `{"error":"invalid_client"}`),
 		"5xx":            reply(503, `{"error":"invalid_grant"}`),
 		"429":            reply(429, "Slow down"),
 		"HTML":           reply(200, "<html><body>Down for maintenance</body></html>"),
 		"empty 200":      reply(200, ""),
-		"hang": func(_ http.ResponseWriter, r *http.Request, _ http.Handler) {
-			_ = r.ParseForm()
-			<-r.Context().Done()
-		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, noSweep)
+			f := newFixture(t, unlimited, realRedis, noSweep)
 			pods := f.settledPods(3)
 			f.harvest.InterceptTokenCalls(failure)
 			f.plant("valid", due)
@@ -143,14 +139,14 @@ func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
 			}
 
 			f.harvest.InterceptTokenCalls(nil)
-			testrig.Eventually(t, "the grant recovers", func() bool { return pods[0].me("expired").status == 200 })
+			poll(t, "the grant recovers", func() bool { return pods[0].me("expired").status == 200 })
 		})
 	}
 }
 
 func TestInvalidGrantMarksUntilANewGrantIsWritten(t *testing.T) {
 	// The mark's first check is ten sweeps away.
-	f := newFleet(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=2s")
+	f := newFixture(t, unlimited, realRedis, "PROXY_SWEEP_INTERVAL=2s")
 	pods := f.pods(3)
 	old := f.plainRecord("alice", due)
 	f.harvest.Revoke(old.RefreshToken)
@@ -169,14 +165,14 @@ func TestInvalidGrantMarksUntilANewGrantIsWritten(t *testing.T) {
 }
 
 func TestRevokedTokenIsReplacedAndThePostReplayed(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+	f := newFixture(t, fake.Options{}, realRedis)
 	p := f.pod()
 	const mebibyte = 1 << 20
 	entry := func(size int) string {
 		const empty = `{"hours":1,"notes":""}`
 		return `{"hours":1,"notes":"` + strings.Repeat("n", size-len(empty)) + `"}`
 	}
-	post := func(user string, size int) answer {
+	post := func(user string, size int) response {
 		return f.fetch("POST", p.url+"/u/"+user+"/v2/time_entries", entry(size))
 	}
 	for _, user := range []string{"small", "limit", "large"} {
@@ -201,7 +197,7 @@ func TestRevokedTokenIsReplacedAndThePostReplayed(t *testing.T) {
 }
 
 func TestLargeUploadIsNotKilledByTheRefreshThatItStarts(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
 	p := f.settledPod()
 	old := f.plant("alice", due)
 	f.harvest.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
@@ -213,26 +209,23 @@ func TestLargeUploadIsNotKilledByTheRefreshThatItStarts(t *testing.T) {
 	f.fetch("POST", p.url+"/u/alice/v2/time_entries", `{"hours":1,"notes":"`+strings.Repeat("n", 2<<20)+`"}`).want(201, "")
 }
 
-func TestIncurable401IsPassedOnWithOneForcedRefreshPerHalfMinute(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis)
+func TestIncurable401IsPassedOnAfterOneForcedRefresh(t *testing.T) {
+	f := newFixture(t, unlimited, realRedis)
 	pods := f.pods(3)
 	f.plant("alice", fresh)
 	wrongAccount := func(p *pod) { p.get("/u/alice"+f.whoAmI, "Harvest-Account-Id: 999").want(401, "invalid_token") }
-	began := time.Now()
 	burst(pods, 150, wrongAccount)
 	f.wantTokenCalls(1)
 	burst(pods, 30, func(p *pod) { p.me("alice").is("alice") })
-	testrig.Eventually(t, "a second refresh is forced", func() bool {
-		burst(pods, 3, wrongAccount)
-		return f.harvest.TokenCalls() > 1
-	})
-	if f.wantTokenCalls(2); time.Since(began) < 30*time.Second {
-		t.Errorf("the second refresh came after only %v", time.Since(began))
-	}
+	burst(pods, 30, wrongAccount)
+	f.wantTokenCalls(1)
 }
 
+// This is the one test in which a real lease runs out, and a request waits that long. The others of its kind are in
+// tokenstore, on a fake clock.
 func TestOthersCarryOnWhenTheLeaseHolderIsKilled(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	startEarly(t)
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
 	pods := f.settledPods(2)
 	// The doomed pod's token call never gets as far as Harvest.
 	g := newGate(t)

@@ -12,12 +12,12 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 // run starts a program under harvest-proxy run, as alice.
-func (f *fleet) run(stdin string, program ...string) *testrig.Process {
+func (f *fixture) run(stdin string, program ...string) *testrig.Process {
 	return f.launch("harvest-proxy", stdin, hostEnviron(), append([]string{"run", "--user", "alice", "--"}, program...)...)
 }
 
@@ -43,15 +43,16 @@ func needAbility(t *testing.T, what, program string, check ...string) {
 	t.Skipf("this test needs %s", what)
 }
 
-// isolated is testrig.Isolated, beside the other tests. In the namespace, newFleet makes the test parallel.
+// isolated is testrig.Isolated, beside the other tests. In the namespace, newFixture makes the test parallel.
 func isolated(t *testing.T) bool {
 	if !testrig.InNamespace() {
-		t.Parallel()
+		parallel(t)
+		takeSlot(t)
 	}
 	return testrig.Isolated(t)
 }
 
-var walked = fmt.Sprint(standin.SeededEntries, " made")
+var walked = fmt.Sprint(fake.SeededEntries, " made")
 
 func TestClientsWithHarvestsHostBuiltInWorkUnchanged(t *testing.T) {
 	if !isolated(t) {
@@ -75,13 +76,13 @@ func TestClientsWithHarvestsHostBuiltInWorkUnchanged(t *testing.T) {
 		"Ruby": func(t *testing.T) []string { return []string{testrig.Need(t, "ruby"), dir + "net_http.rb"} },
 		"Go": func(t *testing.T) []string {
 			built := filepath.Join(t.TempDir(), "client")
-			runIn(t, ".", "go", "build", "-o", built, dir+"nethttp.go")
+			runIn(t, ".", "go", "build", withoutSymbols, "-o", built, dir+"nethttp.go")
 			return []string{built}
 		},
 	} {
 		for _, tokenIn := range []string{"header", "query"} {
 			t.Run(name+" "+tokenIn, func(t *testing.T) {
-				f := newFleet(t, standin.Options{RealLinks: true}, testrig.AnyRedis, "HARVEST_TOKEN_IN="+tokenIn, "NO_PROXY=*")
+				f := newFixture(t, fake.Options{RealLinks: true}, testrig.AnyRedis, "HARVEST_TOKEN_IN="+tokenIn, "NO_PROXY=*")
 				f.plant("alice", expired)
 				if wantEnd(t, f.run("", program(t)...), 0, walked); f.harvest.CreatedEntries() != 1 {
 					t.Errorf("%d entries were created", f.harvest.CreatedEntries())
@@ -91,13 +92,13 @@ func TestClientsWithHarvestsHostBuiltInWorkUnchanged(t *testing.T) {
 		}
 	}
 	t.Run("sandbox", func(t *testing.T) {
-		f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+		f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 		wantEnd(t, f.launch("harvest-sandbox", "", hostEnviron(), "run", "--", testrig.Need(t, "python3"), dir+"with_urllib.py"), 0, walked)
 	})
 }
 
 func TestRunGivesItsProgramNoSettingAndNoSecret(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "OWN_SETTING=kept", "NO_PROXY=.harvestapp.com,internal.example")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "OWN_SETTING=kept", "NO_PROXY=.harvestapp.com,internal.example")
 	f.set(keys(f.newKey()), "REDIS_PASSWD="+f.secret("AMisspelledSettingsSecret"), "PROXY_ADMIN_TOKEN_FILE="+testrig.File(t, f.secret("TheTokenOfTheAdminAPI0123")))
 	p := f.run("", "sh", "-c", `env; cat "$(dirname "$SSL_CERT_FILE")"/*`)
 	p.Wait()
@@ -116,7 +117,7 @@ func TestRunGivesItsProgramNoSettingAndNoSecret(t *testing.T) {
 }
 
 func TestRunPassesOnStreamsSignalsAndTheExitCode(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", fresh)
 	wantEnd(t, f.run("in", "sh", "-c", `cat; echo " $1" >&2; exit 7`, "sh", "--user"), 7, "in --user")
 	wantEnd(t, f.run("", "sh", "-c", "kill -PIPE $$"), 128+int(syscall.SIGPIPE), "")
@@ -141,7 +142,7 @@ func TestRunPassesOnStreamsSignalsAndTheExitCode(t *testing.T) {
 }
 
 func TestRunSavesARefreshThatOutlastsItsProgram(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	f.plant("alice", due)
 	testrig.Need(t, "curl")
 	ended := filepath.Join(t.TempDir(), "ended")

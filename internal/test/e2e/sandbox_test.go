@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -22,10 +22,11 @@ func curlLine(t *testing.T, sandbox *pod) string {
 }
 
 func TestSandboxServesAliceAndRefreshesByItself(t *testing.T) {
+	startEarly(t)
 	t.Parallel()
 	for name, placement := range placements {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, standin.Options{V1: placement.v1}, testrig.AnyRedis, placement.environ...)
+			f := newFixture(t, fake.Options{V1: placement.v1}, testrig.AnyRedis, placement.environ...)
 			sandbox := f.listening(f.launch("harvest-sandbox", "", nil))
 			sandbox.AwaitLog("grant refreshed")
 			if got := curlLine(t, sandbox); !strings.Contains(got, "alice@example.com") {
@@ -41,7 +42,7 @@ func TestSandboxServesAliceAndRefreshesByItself(t *testing.T) {
 }
 
 func TestLiveSandboxCallsTheConfiguredHarvest(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "HARVEST_CLIENT_ID=", "HARVEST_CLIENT_SECRET=")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "HARVEST_CLIENT_ID=", "HARVEST_CLIENT_SECRET=")
 	if code := f.launch("harvest-sandbox", "", nil, "--live").Wait(); code != 2 {
 		t.Errorf("exit code %d without a token", code)
 	}
@@ -51,15 +52,15 @@ func TestLiveSandboxCallsTheConfiguredHarvest(t *testing.T) {
 	}
 }
 
-func TestSidecarLinksNoStandIn(t *testing.T) {
-	t.Parallel()
+func TestSidecarLinksNoFake(t *testing.T) {
+	parallel(t)
 	for _, module := range testrig.Must(buildinfo.ReadFile(testrig.Program("harvest-proxy"))).Deps {
 		if strings.Contains(module.Path, "miniredis") {
 			t.Errorf("the sidecar links %s", module.Path)
 		}
 	}
 	packages := string(testrig.Must(exec.Command("go", "list", "-deps", "harvest-proxy/cmd/harvest-proxy").Output()))
-	if strings.Contains(packages, "internal/test/standin") || strings.Contains(packages, "internal/test/testrig") {
+	if strings.Contains(packages, "internal/harvest/fake") || strings.Contains(packages, "internal/test/testrig") {
 		t.Error("the sidecar links test code")
 	}
 	// It finds methods by name, so the linker must keep all of them: 9 MB more.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/admin"
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/tokenstore"
 )
 
@@ -22,13 +22,13 @@ func usersOf(grants []tokenstore.Status) (users []string) {
 }
 
 // refreshAll returns what `grants refresh --state` has counted.
-func (f *fleet) refreshAll(exit int, state string) admin.Tally {
+func (f *fixture) refreshAll(exit int, state string) admin.Tally {
 	f.t.Helper()
 	return decode[admin.Tally](f.t, captures(`(?m)^(\{"refreshed".*)`, f.command(exit, "", "grants", "refresh", "--state", state, "--json"))[0])
 }
 
 func TestListsShowOneStateOutOfThousands(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, "LOG_LEVEL=error", "HARVEST_CLIENT_SECRET=")
+	f := newFixture(t, fake.Options{}, realRedis, "LOG_LEVEL=error", "HARVEST_CLIENT_SECRET=")
 	f.importDue("fine", 1500)
 	lapsed := []string{"lapsed-a", "lapsed-b", "lapsed-c"}
 	for _, user := range lapsed {
@@ -58,9 +58,9 @@ func TestListsShowOneStateOutOfThousands(t *testing.T) {
 }
 
 func TestRefreshingAStateRetriesEachOfItsGrantsOnce(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=error")
+	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=error")
 	users := f.importDue("marked", 12)
-	f.put("personal", standin.Tokens{AccessToken: f.harvest.PersonalToken("personal")})
+	f.put("personal", fake.Tokens{AccessToken: f.harvest.PersonalToken("personal")})
 	f.harvest.InterceptTokenCalls(refuseEveryGrant)
 	if got := f.refreshAll(4, "active"); got != (admin.Tally{Refused: 12, Skipped: 1}) {
 		t.Errorf("got %+v", got)
@@ -91,7 +91,7 @@ func TestRefreshingAStateRetriesEachOfItsGrantsOnce(t *testing.T) {
 }
 
 func TestRefreshingAStateStopsAtTheBreaker(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=error")
+	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=error")
 	users := f.importDue("idle", 100)
 	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		next.ServeHTTP(httptest.NewRecorder(), r)

@@ -7,12 +7,12 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
-	f := newFleet(t, standin.Options{V1: true}, realRedis, "PROXY_SWEEP_INTERVAL=200ms")
+	f := newFixture(t, fake.Options{V1: true}, realRedis, "PROXY_SWEEP_INTERVAL=200ms")
 	const idle, pods, inFlight = 120, 3, 4
 	for i := range idle {
 		f.plant(fmt.Sprint("idle", i), due)
@@ -30,10 +30,10 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 		running.Add(-1)
 		next.ServeHTTP(w, r)
 	})
-	fleet := f.pods(pods)
-	testrig.Eventually(t, "every due grant is refreshed", func() bool {
+	started := f.pods(pods)
+	poll(t, "every due grant is refreshed", func() bool {
 		var refreshed float64
-		for _, p := range fleet {
+		for _, p := range started {
 			refreshed += p.metric(`refreshes_total{result="success",trigger="sweep"}`)
 		}
 		return refreshed == idle
@@ -41,7 +41,7 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 	for i := range idle {
 		f.awaitLiveGrant(fmt.Sprint("idle", i))
 	}
-	for _, p := range fleet {
+	for _, p := range started {
 		p.awaitMetric(`grants{state="needs_reauthorization"}`, 2)
 		p.awaitMetric(`grants{state="active"}`, idle+1)
 		if p.metric(`refreshes_total{result="success"`) == 0 {
@@ -50,11 +50,11 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 	}
 	const rechecks = `refreshes_total{result="invalid_grant",trigger="recheck"}`
 	// The revoked grant may have been the last to be swept.
-	testrig.Eventually(t, "the mark is checked", func() bool { return sum(fleet, rechecks) > 0 })
-	if checks := sum(fleet, rechecks); checks > 6 {
+	poll(t, "the mark is checked", func() bool { return sum(started, rechecks) > 0 })
+	if checks := sum(started, rechecks); checks > 6 {
 		t.Errorf("the mark was checked %v times", checks)
 	}
-	if calls := sum(fleet, `refreshes_total{result="invalid_grant",trigger="sweep"}`); calls != 1 {
+	if calls := sum(started, `refreshes_total{result="invalid_grant",trigger="sweep"}`); calls != 1 {
 		t.Errorf("the sweep sent the revoked token %v times", calls)
 	}
 	if f.stored("fresh").RefreshToken != untouched.RefreshToken {
@@ -63,8 +63,8 @@ func TestPodsShareTheSweepOfGrantsThatNoRequestHasTouched(t *testing.T) {
 }
 
 func TestRepairScanMendsTheIndexWhilePodsRun(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_SWEEP_INTERVAL=10ms", "REDIS_KEY_PREFIX=odd[*]:")
-	f.put("deleted", standin.Tokens{AccessToken: "personal"})
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_SWEEP_INTERVAL=10ms", "REDIS_KEY_PREFIX=odd[*]:")
+	f.put("deleted", fake.Tokens{AccessToken: "personal"})
 	p := f.settledPod()
 	p.awaitMetric(`grants{state="active"}`, 1)
 	f.redis.Do("DEL", "odd[*]:grant:{deleted}")

@@ -18,19 +18,19 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 // through returns how to fetch with p as HTTPS_PROXY, trusting the CA in dir. login is what comes before the proxy's host.
-func (p *pod) through(dir, login string) func(method, url, body string, headers ...string) answer {
+func (p *pod) through(dir, login string) func(method, url, body string, headers ...string) response {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(readFile(filepath.Join(dir, "public", "bundle.pem"))))
 	client := &http.Client{Transport: &http.Transport{
 		Proxy: http.ProxyURL(testrig.Must(url.Parse(strings.Replace(p.url, "//", "//"+login, 1)))), TLSClientConfig: &tls.Config{RootCAs: roots}, DisableCompression: true,
 	}}
 	p.f.t.Cleanup(client.CloseIdleConnections)
-	return func(method, url, body string, headers ...string) answer {
+	return func(method, url, body string, headers ...string) response {
 		return p.f.fetchWith(p.f.t.Context(), client, method, url, body, headers...)
 	}
 }
@@ -52,7 +52,7 @@ func TestTunnelToHarvestPassesEveryStageAndOutlastsARestart(t *testing.T) {
 		return
 	}
 	dir := t.TempDir()
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_LISTEN=127.0.0.1:"+testrig.FreePort(t), "PROXY_READ_ONLY=true")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_LISTEN=127.0.0.1:"+testrig.FreePort(t), "PROXY_READ_ONLY=true")
 	f.plant("alice", fresh)
 	f.plant("a:b", fresh)
 	off := f.pod()
@@ -98,12 +98,12 @@ func TestTunnelToHarvestPassesEveryStageAndOutlastsARestart(t *testing.T) {
 	}
 }
 
-func TestAnswerThroughATunnelKeepsItsLinksAndItsPacking(t *testing.T) {
+func TestResponseThroughATunnelKeepsItsLinksAndItsCompression(t *testing.T) {
 	if !isolated(t) {
 		return
 	}
 	dir := t.TempDir()
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_CA_DIR="+dir)
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_CA_DIR="+dir)
 	f.plant("alice", fresh)
 	var packed bytes.Buffer
 	packer := gzip.NewWriter(&packed)
@@ -142,7 +142,7 @@ func TestOtherTrafficPassesUntouchedAndByWayOfTheEgressProxy(t *testing.T) {
 	}))
 	t.Cleanup(egress.Close)
 	dir, roots := t.TempDir(), testrig.File(t, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: site.Certificate().Raw})))
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_CA_DIR="+dir, "SSL_CERT_FILE="+roots, "HTTPS_PROXY="+strings.Replace(egress.URL, "//", "//pod:pw@", 1))
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_CA_DIR="+dir, "SSL_CERT_FILE="+roots, "HTTPS_PROXY="+strings.Replace(egress.URL, "//", "//pod:pw@", 1))
 	p := f.pod()
 	for _, origin := range []string{site.URL, "https://example.com"} {
 		// Only the site's own certificate can pass for these names, so the bytes are the site's.
@@ -157,11 +157,11 @@ func TestOtherTrafficPassesUntouchedAndByWayOfTheEgressProxy(t *testing.T) {
 }
 
 func TestClientThatRefreshesByItselfGetsPlaceholders(t *testing.T) {
-	f := newFleet(t, standin.Options{}, testrig.AnyRedis, "PROXY_READ_ONLY=true", "PROXY_ALLOWED_USERS=a+b,bob", "PROXY_ALLOWED_PATHS=/v2/accounts", "HARVEST_TOKEN_IN=query")
+	f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_READ_ONLY=true", "PROXY_ALLOWED_USERS=a+b,bob", "PROXY_ALLOWED_PATHS=/v2/accounts", "HARVEST_TOKEN_IN=query")
 	// With two accounts and none stored, any call to the API would be refused.
-	issued := f.put("a+b", f.harvest.Authorize("alice", standin.DefaultAccount, standin.Account{ID: 8, Product: "harvest"}))
+	issued := f.put("a+b", f.harvest.Authorize("alice", fake.DefaultAccount, fake.Account{ID: 8, Product: "harvest"}))
 	p := f.pod()
-	refresh := func(path, body string) answer { return f.fetch("POST", p.url+path, body) }
+	refresh := func(path, body string) response { return f.fetch("POST", p.url+path, body) }
 	for _, path := range []string{"/oauth2/token", "/api/v2/oauth2/token", "/api/v1/oauth2/token", "/u/a+b/v2/oauth2/token"} {
 		for _, body := range []string{
 			"grant_type=refresh_token&refresh_token=user%3Aa%2Bb&client_secret=x", "grant_type=refresh_token&refresh_token=user:a+b",

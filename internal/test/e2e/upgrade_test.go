@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -26,13 +26,14 @@ func runIn(t *testing.T, dir, program string, args ...string) string {
 }
 
 func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
-	t.Parallel()
-	for _, commit := range testrig.Releases {
-		released := testrig.Checkout(t, commit)
-		for _, name := range []string{"proxy", "tokenstore", "metrics"} {
-			old, path := filepath.Join(t.TempDir(), name), "harvest-proxy/"+name
-			runIn(t, released, "apidiff", "-w", old, path)
-			if breaks := runIn(t, ".", "apidiff", "-incompatible", old, path); breaks != "" {
+	parallel(t)
+	for _, name := range []string{"proxy", "tokenstore", "metrics"} {
+		current, path := filepath.Join(t.TempDir(), name), "harvest-proxy/"+name
+		runIn(t, ".", "apidiff", "-w", current, path)
+		for _, commit := range testrig.Releases {
+			old := filepath.Join(t.TempDir(), name)
+			runIn(t, testrig.Checkout(t, commit), "apidiff", "-w", old, path)
+			if breaks := runIn(t, ".", "apidiff", "-incompatible", old, current); breaks != "" {
 				t.Errorf("%s breaks programs written for %s:\n%s", name, commit, breaks)
 			}
 		}
@@ -40,12 +41,13 @@ func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
 }
 
 func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
-	t.Parallel()
+	startEarly(t)
+	parallel(t)
 	for _, commit := range testrig.Releases {
-		dir := testrig.Checkout(t, commit)
-		runIn(t, dir, "go", "build", "./cmd/harvest-proxy")
+		dir := t.TempDir()
+		runIn(t, testrig.Checkout(t, commit), "go", "build", "-buildvcs=false", withoutSymbols, "-o", dir, "./cmd/harvest-proxy")
 		t.Run(commit+" one limit", func(t *testing.T) {
-			f := tightFleet(t, standin.Options{})
+			f := tightFixture(t, fake.Options{})
 			f.plant("alice", fresh)
 			released := exec.Command(filepath.Join(dir, "harvest-proxy"))
 			released.Env = f.environ
@@ -55,7 +57,7 @@ func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 		})
 		for _, sealed := range []bool{false, true} {
 			t.Run(fmt.Sprint(commit, " sealed=", sealed), func(t *testing.T) {
-				f := newFleet(t, shortLived, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
+				f := newFixture(t, shortLived, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
 				if sealed {
 					f.set(keys(f.newKey()))
 				}
@@ -65,7 +67,7 @@ func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 	}
 }
 
-func (f *fleet) upgradeFrom(program string) {
+func (f *fixture) upgradeFrom(program string) {
 	released := func(stdin string, args ...string) *testrig.Process {
 		cmd := exec.Command(program, args...)
 		cmd.Env, cmd.Stdin = f.environ, strings.NewReader(stdin)
@@ -78,7 +80,7 @@ func (f *fleet) upgradeFrom(program string) {
 		}
 		return p.Output.String()
 	}
-	releasedPut := func(user string, tokens standin.Tokens) {
+	releasedPut := func(user string, tokens fake.Tokens) {
 		releasedCommand(string(testrig.Must(json.Marshal(tokens))), "grants", "put", user)
 	}
 	releasedPut("old", f.harvest.Authorize("old"))

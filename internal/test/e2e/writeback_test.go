@@ -8,26 +8,26 @@ import (
 	"strings"
 	"testing"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
 const quickSweep = "PROXY_SWEEP_INTERVAL=200ms"
 
 // A rollback takes note of a Redis as it is now, and returns what puts it back so.
-type rollback func(*fleet) (happen func())
+type rollback func(*fixture) (happen func())
 
 var rollbacks = map[string]rollback{
-	"snapshot": func(f *fleet) func() {
+	"snapshot": func(f *fixture) func() {
 		f.redis.Do("SAVE")
 		return func() {
 			f.redis.Kill()
 			f.redis.Restart()
 		}
 	},
-	"empty": func(f *fleet) func() { return func() { f.redis.Do("FLUSHALL") } },
+	"empty": func(f *fixture) func() { return func() { f.redis.Do("FLUSHALL") } },
 	// The pods keep their address, as they do behind a Service, and get the replica's data.
-	"lagging replica": func(f *fleet) func() {
+	"lagging replica": func(f *fixture) func() {
 		replica := testrig.Replica(f.t, f.redis)
 		replica.Do("REPLICAOF", "NO", "ONE")
 		return func() {
@@ -42,7 +42,7 @@ func TestPodsWriteBackWhatRedisHasLost(t *testing.T) {
 	t.Parallel()
 	for name, prepare := range rollbacks {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, quickSweep)
+			f := newFixture(t, unlimited, realRedis, quickSweep)
 			idle := f.importDue("idle", 20)
 			f.plant("used", expired)
 			f.plant("reconnected", fresh)
@@ -82,7 +82,7 @@ func TestPodsWriteBackWhatRedisHasLost(t *testing.T) {
 }
 
 func TestUnsavedGrantOutlivesAnEmptyRedis(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep)
+	f := newFixture(t, fake.Options{}, realRedis, noSweep)
 	p := f.settledPod()
 	f.unsavedGrant(p, f.redis.Kill)
 	p.terminate()
@@ -93,7 +93,7 @@ func TestUnsavedGrantOutlivesAnEmptyRedis(t *testing.T) {
 }
 
 func TestPodThatStopsWritesBackFirstOrNamesTheUser(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=2s")
+	f := newFixture(t, fake.Options{}, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=2s")
 	for _, refusing := range []bool{false, true} {
 		p := f.pod()
 		original := f.plant("alice", expired)
@@ -117,21 +117,21 @@ func TestOriginalTokensWrittenAgainLoseToTheLaterOnes(t *testing.T) {
 	t.Parallel()
 	const adminToken = "theAdminTokenOfTheDeployJob"
 	asJSON := func(r plain) string { return string(testrig.Must(json.Marshal(r))) }
-	for name, write := range map[string]func(*fleet, *pod, plain){
-		"SET": func(f *fleet, _ *pod, r plain) { f.write("alice", r) },
-		"SET of the refresh token alone": func(f *fleet, _ *pod, r plain) {
+	for name, write := range map[string]func(*fixture, *pod, plain){
+		"SET": func(f *fixture, _ *pod, r plain) { f.write("alice", r) },
+		"SET of the refresh token alone": func(f *fixture, _ *pod, r plain) {
 			f.write("alice", plain{RefreshToken: r.RefreshToken, AccountID: account})
 		},
-		"PUT": func(f *fleet, p *pod, r plain) {
+		"PUT": func(f *fixture, p *pod, r plain) {
 			f.fetch("PUT", p.ops+"/admin/grants/alice", asJSON(r), "Authorization: Bearer "+adminToken).want(200, `"active"`)
 		},
-		"grants put": func(f *fleet, _ *pod, r plain) { f.command(0, asJSON(r), "grants", "put", "alice") },
-		"grants import": func(f *fleet, _ *pod, r plain) {
+		"grants put": func(f *fixture, _ *pod, r plain) { f.command(0, asJSON(r), "grants", "put", "alice") },
+		"grants import": func(f *fixture, _ *pod, r plain) {
 			f.command(0, "user,refresh_token\nalice,"+r.RefreshToken+"\n", "grants", "import", "--overwrite", "-")
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, noSweep, "PROXY_CACHE_TTL=0s", "PROXY_ADMIN_TOKEN="+adminToken)
+			f := newFixture(t, unlimited, realRedis, noSweep, "PROXY_CACHE_TTL=0s", "PROXY_ADMIN_TOKEN="+adminToken)
 			pods := f.settledPods(2)
 			holder, other := pods[0], pods[1]
 			original := f.plainRecord("alice", expired)
@@ -157,7 +157,7 @@ func TestOriginalTokensWrittenAgainLoseToTheLaterOnes(t *testing.T) {
 }
 
 // wantNoTokenInRedis searches every string in Redis.
-func (f *fleet) wantNoTokenInRedis() {
+func (f *fixture) wantNoTokenInRedis() {
 	f.t.Helper()
 	for _, key := range f.redis.Client.Keys(f.t.Context(), "*").Val() {
 		value := f.redis.Client.Get(f.t.Context(), key).Val()
@@ -172,10 +172,10 @@ func (f *fleet) wantNoTokenInRedis() {
 func TestDeletionStands(t *testing.T) {
 	t.Parallel()
 	wipe := regexp.MustCompile("(?s)## Wiping.*?```sh\n(.*?)```").FindStringSubmatch(readFile("../../../docs/redis.md"))
-	for name, remove := range map[string]func(*fleet){
-		"DEL":           func(f *fleet) { f.redis.Do("DEL", grantKey("alice")) },
-		"grants delete": func(f *fleet) { f.command(0, "", "grants", "delete", "alice") },
-		"the documented wipe": func(f *fleet) {
+	for name, remove := range map[string]func(*fixture){
+		"DEL":           func(f *fixture) { f.redis.Do("DEL", grantKey("alice")) },
+		"grants delete": func(f *fixture) { f.command(0, "", "grants", "delete", "alice") },
+		"the documented wipe": func(f *fixture) {
 			testrig.Need(f.t, "redis-cli")
 			script := fmt.Sprintf("REDIS_URL=%s\n%s", f.redis.URL(), wipe[1])
 			if p := f.start(exec.Command(testrig.Need(f.t, "sh"), "-ec", script)); p.Wait() != 0 {
@@ -184,7 +184,7 @@ func TestDeletionStands(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := newFleet(t, unlimited, realRedis, quickSweep)
+			f := newFixture(t, unlimited, realRedis, quickSweep)
 			pods := f.settledPods(2)
 			f.plant("alice", expired)
 			burst(pods, 2, func(p *pod) { p.me("alice").is("alice") })
@@ -208,7 +208,7 @@ func TestDeletionStands(t *testing.T) {
 }
 
 func TestDeletedPersonalTokenCanBeStoredAgain(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
+	f := newFixture(t, unlimited, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
 	p, record := f.settledPod(), plain{AccessToken: f.harvest.PersonalToken("bot"), AccountID: account}
 	for range 3 {
 		f.write("bot", record)
@@ -219,7 +219,7 @@ func TestDeletedPersonalTokenCanBeStoredAgain(t *testing.T) {
 }
 
 func TestPodThatHoldsManyGrantsHearsOfADeletionAndOfOldTokensAtOnce(t *testing.T) {
-	f := newFleet(t, unlimited, realRedis, "LOG_LEVEL=warn", "PROXY_CACHE_TTL=0s")
+	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=warn", "PROXY_CACHE_TTL=0s")
 	users := f.importDue("user", 1000)
 	original := f.stored("user999")
 	// Its own round takes a minute to come to each user.
@@ -240,8 +240,8 @@ func TestPodThatHoldsManyGrantsHearsOfADeletionAndOfOldTokensAtOnce(t *testing.T
 	}
 }
 
-func TestDamagedBoardStopsNoRefresh(t *testing.T) {
-	f := newFleet(t, standin.Options{}, realRedis)
+func TestDamagedSharedStateStopsNoRefresh(t *testing.T) {
+	f := newFixture(t, fake.Options{}, realRedis)
 	f.redis.Do("HSET", "harvest:{index}:board", "not", "a string")
 	f.plant("alice", expired)
 	f.pod().me("alice").is("alice")

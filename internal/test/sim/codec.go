@@ -8,11 +8,11 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
-// A codec is the real one, except that it opens each value only once. That would
+// A codec is the real one, except that it decodes each value only once. That would
 // otherwise take half of a schedule's time.
 type codec struct {
 	grant.Codec
-	opened map[userValue]opened
+	decoded map[userValue]decoded
 }
 
 type userValue struct {
@@ -20,27 +20,27 @@ type userValue struct {
 	raw  grant.Raw
 }
 
-type opened struct {
+type decoded struct {
 	record grant.Record
 	form   grant.Form
 }
 
-func newCodec(sealed bool) codec {
+func newCodec(encrypted bool) codec {
 	var keys [][]byte
-	if sealed {
+	if encrypted {
 		keys = [][]byte{bytes.Repeat([]byte{7}, 32)}
 	}
-	return codec{testrig.Must(grant.NewCodec(keys)), map[userValue]opened{}}
+	return codec{testrig.Must(grant.NewCodec(keys)), map[userValue]decoded{}}
 }
 
 func (c codec) Decode(user string, raw grant.Raw, now time.Time) (grant.Record, grant.Form, error) {
-	if known, ok := c.opened[userValue{user, raw}]; ok {
+	if known, ok := c.decoded[userValue{user, raw}]; ok {
 		return known.record, known.form, nil
 	}
 	r, form, err := c.Codec.Decode(user, raw, now)
 	// Only a provisional history depends on the time.
 	if err == nil && !r.Provisional {
-		c.opened[userValue{user, raw}] = opened{r, form}
+		c.decoded[userValue{user, raw}] = decoded{r, form}
 	}
 	return r, form, err
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
@@ -19,11 +19,14 @@ import (
 // TestMemoryAndRedisKeepOneContract makes the same random calls to both, from few
 // enough values that they often collide, and wants the same results.
 func TestMemoryAndRedisKeepOneContract(t *testing.T) {
-	ctx, l := t.Context(), &loop{dice: rand.New(rand.NewPCG(1, 0))}
+	if testing.Short() {
+		t.Skip("this test takes seconds")
+	}
+	ctx, l := t.Context(), &loop{random: rand.New(rand.NewPCG(1, 0))}
 	memory, redis := NewMemory(time.Now), redisdb.New(redisdb.Config{Redis: testrig.RealRedis(t).Client, Prefix: "harvest:"})
 	users := []string{"ann", "ben", "cat"}
 	moment := func() time.Time { return epoch.Add(l.between(0, 3*time.Millisecond)) }
-	anyTime := func() time.Time { return pick(l, time.Time{}, records.AtOnce, moment(), moment()) }
+	anyTime := func() time.Time { return pick(l, time.Time{}, records.Immediately, moment(), moment()) }
 	change := func(user string) records.Change {
 		raw := func() grant.Raw {
 			return grant.Raw{Record: secret.New(pick(l, "", "a", "b")), History: pick(l, "x", "y")}
@@ -36,8 +39,8 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 	for step := range 5000 {
 		user, q := pick(l, users...), pick(l, records.Due, records.Rechecks, records.Events)
 		job, owner := pick(l, lease.Repair, lease.Job{User: user}, lease.Job{User: user, Event: true}), pick(l, "one", "two")
-		changes, at, until, limit := []records.Change{change("ann"), change("ben")}, moment(), moment(), 1+l.dice.IntN(3)
-		entry := records.Entry{User: user}
+		changes, at, until, limit := []records.Change{change("ann"), change("ben")}, moment(), moment(), 1+l.random.IntN(3)
+		entry := records.IndexEntry{User: user}
 		if entry.State = pick(l, "", grant.Active, grant.RefreshFailing, grant.NeedsReauthorization); entry.State != "" {
 			entry.Due, entry.Recheck, entry.Event = anyTime(), anyTime(), anyTime()
 		}
@@ -59,27 +62,27 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 				users, at, err := db.Scan(ctx, records.Position{})
 				return fmt.Sprint(sorted(users), at, err)
 			}},
-			{"File", func(db store.DB) string {
-				return fmt.Sprint(db.File(ctx, []records.Entry{entry}), fmt.Sprint(db.Count(ctx)))
+			{"UpdateIndex", func(db store.DB) string {
+				return fmt.Sprint(db.UpdateIndex(ctx, []records.IndexEntry{entry}), fmt.Sprint(db.Count(ctx)))
 			}},
 			{"Claim", func(db store.DB) string { return fmt.Sprint(db.Claim(ctx, q, at, until, limit)) }},
 			{"Move", func(db store.DB) string {
 				return fmt.Sprint(db.Move(ctx, q, user, until), fmt.Sprint(db.Claim(ctx, q, at, at, 3)))
 			}},
 			{"HastenRechecks", func(db store.DB) string {
-				return fmt.Sprint(db.HastenRechecks(ctx), fmt.Sprint(db.Claim(ctx, records.Rechecks, records.AtOnce, at, limit)))
+				return fmt.Sprint(db.HastenRechecks(ctx), fmt.Sprint(db.Claim(ctx, records.Rechecks, records.Immediately, at, limit)))
 			}},
-			{"Filed", func(db store.DB) string {
-				users, cursor, err := db.Filed(ctx, 0)
+			{"ScanIndex", func(db store.DB) string {
+				users, cursor, err := db.ScanIndex(ctx, 0)
 				return fmt.Sprint(sorted(users), cursor, err)
 			}},
-			{"Take", func(db store.DB) string { return fmt.Sprint(db.Take(ctx, job, owner, time.Hour)) }},
-			{"Release", func(db store.DB) string {
-				return fmt.Sprint(db.Release(ctx, job, owner), testrig.Must(db.Read(ctx, user))[0].Leased)
+			{"AcquireLease", func(db store.DB) string { return fmt.Sprint(db.AcquireLease(ctx, job, owner, time.Hour)) }},
+			{"ReleaseLease", func(db store.DB) string {
+				return fmt.Sprint(db.ReleaseLease(ctx, job, owner), testrig.Must(db.Read(ctx, user))[0].Leased)
 			}},
-			{"SwapBoard", func(db store.DB) string { return fmt.Sprint(db.SwapBoard(ctx, old, next)) }},
-			{"ReadBoard", func(db store.DB) string {
-				value, at, err := db.ReadBoard(ctx)
+			{"SwapSharedState", func(db store.DB) string { return fmt.Sprint(db.SwapSharedState(ctx, old, next)) }},
+			{"ReadSharedState", func(db store.DB) string {
+				value, at, err := db.ReadSharedState(ctx)
 				return fmt.Sprint(value, time.Since(at).Abs() < time.Minute, err)
 			}},
 		}
@@ -101,7 +104,7 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 
 	for _, db := range []store.DB{memory, redis} {
 		job := lease.Job{User: "brief"}
-		testrig.Must(db.Take(ctx, job, "one", 20*time.Millisecond))
-		testrig.Eventually(t, "the lease runs out", func() bool { return testrig.Must(db.Take(ctx, job, "two", time.Hour)) == lease.Taken })
+		testrig.Must(db.AcquireLease(ctx, job, "one", 20*time.Millisecond))
+		testrig.Eventually(t, "the lease runs out", func() bool { return testrig.Must(db.AcquireLease(ctx, job, "two", time.Hour)) == lease.Acquired })
 	}
 }

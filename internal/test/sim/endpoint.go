@@ -4,9 +4,9 @@ import (
 	"context"
 	"time"
 
-	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/sharedstate"
 )
 
 // A failure is what the token endpoint does wrong during an incident.
@@ -39,28 +39,28 @@ type endpoint struct {
 	inFlight int
 }
 
-var noAnswer = grant.Reply{Outcome: grant.Doubtful, Why: "504"}
+var gatewayTimeout = grant.Response{Outcome: grant.UnknownOutcome, Reason: "504"}
 
 // call is a pod's store.Config.Refresh.
-func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.Reply {
-	if e.now < p.sickUntil {
+func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.Response {
+	if e.now < p.localFailureUntil {
 		p.sleep(e.between(0, time.Second))
-		return grant.Reply{Outcome: pick(e.loop, grant.NotSent, grant.BadClient), Why: "its own trouble"}
+		return grant.Response{Outcome: pick(e.loop, grant.NotSent, grant.BadClient), Reason: "its own trouble"}
 	}
 	e.step("%s sends %s", p.name, value.Reveal())
 	e.inFlight++
 	defer func() { e.inFlight-- }()
-	if e.calm && e.failure != slow && e.failure != actsButHangs && e.inFlight > 6 {
+	if e.incidentOnly && e.failure != slow && e.failure != actsButHangs && e.inFlight > 6 {
 		e.fail("%d token calls are in flight", e.inFlight)
 	}
-	if e.calm && e.pausedAt+time.Second < e.now && e.now < e.pausedUntil {
+	if e.incidentOnly && e.pausedAt+time.Second < e.now && e.now < e.pausedUntil {
 		e.fail("a token call came during Retry-After")
 	}
 	a := e.harvest.owner(value)
-	excuse := e.judge.excuseForResending(a)
+	excuse := e.checker.excuseForResending(a)
 
 	began := e.now
-	if p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond)); e.now-began > tooLongAway {
+	if p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond)); e.now-began > maxAbsence {
 		excuse = "its first sender was frozen for longer than the grace"
 	}
 	var now failure
@@ -69,10 +69,10 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	}
 	switch now {
 	case failsOutright:
-		return noAnswer
+		return gatewayTimeout
 	case failsKnown:
 		if e.harvest.lives(value) {
-			return noAnswer
+			return gatewayTimeout
 		}
 	case rejectsAll:
 		return rejection
@@ -82,16 +82,16 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 			e.pausedAt = e.now
 		}
 		e.pausedUntil = max(e.pausedUntil, e.now+pause)
-		return grant.Reply{Outcome: grant.Throttled, RetryAfter: pause, Why: "429"}
+		return grant.Response{Outcome: grant.Throttled, RetryAfter: pause, Reason: "429"}
 	}
 
-	lived := a != nil && e.judge.survives(a.user)
-	reply := e.harvest.refresh(value)
-	issued := reply.Outcome == grant.Issued
+	lived := a != nil && e.checker.survives(a.user)
+	response := e.harvest.refresh(value)
+	issued := response.Outcome == grant.Issued
 	if issued {
-		a.carrier, a.arrived = p, never
-	} else if lived && !e.judge.survives(a.user) {
-		e.judge.lose(a.user, "a second use of a spent token has revoked it", excuse)
+		a.recipient, a.arrived = p, never
+	} else if lived && !e.checker.survives(a.user) {
+		e.checker.lose(a.user, "a second use of a spent token has revoked it", excuse)
 	}
 
 	delay := e.between(5*time.Millisecond, 400*time.Millisecond)
@@ -103,27 +103,28 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	}
 	lost := now == actsButFails || now == actsButHangs || now == failsWhenIssue && issued
 	if lost && issued {
-		e.loseReply(a)
+		e.loseResponse(a)
 	}
 	if p.Wait(ctx, nil, delay); lost {
-		return noAnswer
+		return gatewayTimeout
 	}
-	if issued && a.carrier == p {
+	if issued && a.recipient == p {
 		a.arrived, e.issuedAt = e.now, e.now
 	}
-	return reply
+	return response
 }
 
-func (e *endpoint) loseReply(a *authorization) {
-	expected := e.judge.expects(a)
-	if a.carrier = nil; !expected || e.judge.survives(a.user) {
+func (e *endpoint) loseResponse(a *authorization) {
+	expected := e.checker.expects(a)
+	if a.recipient = nil; !expected || e.checker.survives(a.user) {
 		return
 	}
-	e.judge.lose(a.user, "its new tokens never arrived", "no design can cover that")
-	bound := fleet.MaxDoubts
+	e.checker.lose(a.user, "its new tokens never arrived", "no design can cover that")
+	bound := sharedstate.MaxUnknownOutcomes
 	if e.failure == failsWhenIssue {
-		// Only a grant can show that this is over, so past the bound a caller gets a try after each rest.
-		bound += int((e.now - e.failingFrom) / fleet.Rest)
+		// Only a real grant can show that this failure is over. So past the bound, one more grant may be lost after
+		// each gap between trials.
+		bound += int((e.now - e.failingFrom) / sharedstate.AwaitedTrialGap)
 	}
 	if e.destroyed++; e.destroyed > bound {
 		e.fail("one incident has destroyed %d grants", e.destroyed)

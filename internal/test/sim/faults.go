@@ -6,15 +6,15 @@ import (
 	"slices"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/test/testrig"
 )
 
-// faults are the things that happen to a fleet. Those listed twice happen twice as often.
+// faults are the things that happen to the pods. Those listed twice happen twice as often.
 var faults = []func(*world){
-	incident, incident, sickPod, clockJump,
+	incident, incident, localFailure, clockJump,
 	redisTrouble, redisTrouble, cutOff, cutOff, crash, replacePod,
 	rollBack, rollBack, rollBack, reauthorize, remove, deployJob, deployJob, refreshByHand,
 }
@@ -25,7 +25,7 @@ func incident(w *world) {
 		return
 	}
 	length := pick(w.loop, 10*time.Second, w.between(time.Second, time.Minute))
-	if w.calm && w.chance(0.05) {
+	if w.incidentOnly && w.chance(0.05) {
 		length = 10 * time.Minute
 	}
 	e.failure, e.failingFrom, e.failingUntil, e.destroyed = pick(w.loop, failures...), w.now, w.now+length, 0
@@ -43,10 +43,10 @@ func (w *world) somePod() *pod {
 	return nil
 }
 
-func sickPod(w *world) {
+func localFailure(w *world) {
 	if p := w.somePod(); p != nil {
-		p.sickUntil = w.now + w.between(time.Second, time.Minute)
-		w.step("%s cannot refresh until %v", p.name, p.sickUntil)
+		p.localFailureUntil = w.now + w.between(time.Second, time.Minute)
+		w.step("%s cannot refresh until %v", p.name, p.localFailureUntil)
 	}
 }
 
@@ -58,18 +58,18 @@ func clockJump(w *world) {
 }
 
 func redisTrouble(w *world) {
-	kind := w.dice.IntN(3)
+	kind := w.random.IntN(3)
 	until := []*time.Duration{&w.redis.downUntil, &w.redis.readOnlyUntil, &w.redis.flakyUntil}[kind]
 	*until = max(*until, w.now+w.between(time.Second, 40*time.Second))
 	w.step("Redis %s until %v", []string{"is down", "refuses writes", "drops and repeats calls"}[kind], *until)
-	w.judge.noteTrouble()
+	w.checker.noteTrouble()
 }
 
 // cutOff prefers the moment when it hurts most, just after the pod has sent a token.
 func cutOff(w *world) {
 	w.awaitTokenCall()
 	if p := w.somePod(); p != nil && w.now >= p.link.cutUntil {
-		// Two spells with little between them are one, as far as a save is concerned.
+		// Two outages with little between them are one, as far as a save is concerned.
 		if p.link.cutUntil == 0 || w.now-p.link.cutUntil > 5*time.Second {
 			p.link.cutAt = w.now
 		}
@@ -77,7 +77,7 @@ func cutOff(w *world) {
 			p.frozenUntil = p.link.cutUntil
 		}
 		w.step("%s is cut off from Redis until %v, and frozen until %v", p.name, p.link.cutUntil, p.frozenUntil)
-		w.judge.noteTrouble()
+		w.checker.noteTrouble()
 	}
 }
 
@@ -98,8 +98,8 @@ func crash(w *world) {
 
 func (w *world) kill(p *pod) {
 	p.dead, w.pods = true, slices.DeleteFunc(w.pods, func(other *pod) bool { return other == p })
-	w.judge.noteTrouble()
-	w.judge.takeStock("the pod that had it has ended")
+	w.checker.noteTrouble()
+	w.checker.excuseLosses("the pod that had it has ended")
 }
 
 func replacePod(w *world) {
@@ -109,13 +109,13 @@ func replacePod(w *world) {
 	}
 	w.step("%s gets SIGTERM", p.name)
 	w.stop(p, func(err error) {
-		// Only a pod that could not ask Redis, or was not told in time, may leave with the only copy and no word.
-		if troubled := max(w.redis.downUntil, w.redis.flakyUntil, p.link.cutUntil, w.overwritten, w.judge.rolledBack) >= p.closedAt; err != nil || troubled {
+		// A pod may exit with the only copy of a token and no error only if it could not ask Redis, or was not told in time.
+		if troubled := max(w.redis.downUntil, w.redis.flakyUntil, p.link.cutUntil, w.overwritten, w.checker.rolledBack) >= p.closedAt; err != nil || troubled {
 			return
 		}
 		for _, user := range w.users {
-			e := w.judge.expected[user]
-			if e.latest != nil && !e.excused && slices.Equal(w.judge.holders(user), []*pod{p}) && !w.judge.is(user, w.judge.stored(user)) {
+			e := w.checker.expected[user]
+			if e.latest != nil && !e.excused && slices.Equal(w.checker.holders(user), []*pod{p}) && !w.checker.is(user, w.checker.stored(user)) {
 				w.fail("%s exited with 0, and with the only copy of the grant of %s", p.name, user)
 			}
 		}
@@ -123,7 +123,8 @@ func replacePod(w *world) {
 	w.startPod()
 }
 
-// rollBack is an empty Redis, a snapshot, or a failover to a replica that lags.
+// rollBack makes Redis lose writes, as when it is emptied, is restored from a snapshot, or fails over to a
+// replica that lags.
 func rollBack(w *world) {
 	earlier, age := empty(), never
 	if w.chance(0.7) {
@@ -142,7 +143,7 @@ func rollBack(w *world) {
 func (w *world) restore(earlier contents, how string) {
 	w.step("Redis %s", how)
 	w.redis.contents = earlier
-	w.judge.noteRollback()
+	w.checker.noteRollback()
 }
 
 // someUser returns a user for an operator to work on, or "" if Redis takes no writes.
@@ -156,11 +157,11 @@ func (w *world) someUser() string {
 // command returns a process that makes one change and ends, and so holds nothing afterwards.
 func (w *world) command() *store.Parts { return w.newParts(w.operator, w.redis.Memory, "command", nil) }
 
-// give stores tokens with a command, or writes them as another application would.
-func (w *world) give(user string, t grant.Tokens, plain bool) {
+// storeTokens stores tokens with a command, or writes them as another application would.
+func (w *world) storeTokens(user string, t grant.Tokens, plain bool) {
 	w.step("%s is given %s; as a plain record: %v", user, t.Refresh.Reveal(), plain)
 	if !plain {
-		testrig.Must(w.command().Put(context.Background(), user, t))
+		testrig.Must(w.command().Editor.Put(context.Background(), user, t))
 		return
 	}
 	w.redis.records[user] = secret.New(fmt.Sprintf(`{"access_token":%q,"refresh_token":%q,"expires_at":%d,"account_id":%q}`,
@@ -169,8 +170,8 @@ func (w *world) give(user string, t grant.Tokens, plain bool) {
 
 func (w *world) authorize(user string, plain bool) {
 	a := w.harvest.authorize(user)
-	w.give(user, a.original, plain)
-	w.judge.expected[user] = &expectation{latest: a}
+	w.storeTokens(user, a.original, plain)
+	w.checker.expected[user] = &expectation{latest: a}
 }
 
 func reauthorize(w *world) {
@@ -185,28 +186,28 @@ func remove(w *world) {
 		return
 	}
 	// A DEL says nothing about a state that Redis does not have at the time.
-	r := w.judge.stored(user)
-	plain := w.chance(0.5) && !r.Provisional && !r.Empty() && w.now-w.judge.rolledBack > time.Minute && w.judge.is(user, r)
+	r := w.checker.stored(user)
+	plain := w.chance(0.5) && !r.Provisional && !r.Empty() && w.now-w.checker.rolledBack > time.Minute && w.checker.is(user, r)
 	if w.step("%s is deleted; by DEL: %v", user, plain); plain {
 		delete(w.redis.records, user)
-		w.judge.expected[user] = &expectation{deleted: r.History.GivenAt}
+		w.checker.expected[user] = &expectation{deleted: r.History.EditedAt}
 		return
 	}
-	testrig.Must(w.command().Delete(context.Background(), user))
-	w.judge.expected[user] = &expectation{deleted: epoch.Add(w.now - 1)}
+	testrig.Must(w.command().Editor.Delete(context.Background(), user))
+	w.checker.expected[user] = &expectation{deleted: epoch.Add(w.now - 1)}
 }
 
 func deployJob(w *world) {
-	if user := w.someUser(); user != "" && w.judge.expected[user].latest != nil {
+	if user := w.someUser(); user != "" && w.checker.expected[user].latest != nil {
 		w.overwritten = w.now
-		w.give(user, w.judge.expected[user].latest.original, w.chance(0.6))
-		w.judge.takeStock("the only copy was overwritten")
+		w.storeTokens(user, w.checker.expected[user].latest.original, w.chance(0.6))
+		w.checker.excuseLosses("the only copy was overwritten")
 	}
 }
 
 func refreshByHand(w *world) {
 	if p, user := w.somePod(), pick(w.loop, w.users...); p != nil {
 		w.step("%s is told to refresh %s", p.name, user)
-		p.Go(func() { _, _ = p.Cache.Refresh(context.Background(), user, false) })
+		p.Go(func() { _, _ = p.Tokens.Refresh(context.Background(), user, false) })
 	}
 }

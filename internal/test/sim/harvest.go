@@ -4,14 +4,14 @@ import (
 	"strconv"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 )
 
-// A rotation is one answer to what is not known about Harvest's refreshes.
+// A rotation is one way in which Harvest might treat the tokens in a refresh. The real one is not known.
 type rotation struct{ reuseRevokes, oldAccessLives, oldRefreshLives, noNewRefresh bool }
 
-// The harshest come up most often.
+// rotations are those that a schedule picks from. The harshest come up most often.
 var rotations = []rotation{
 	{reuseRevokes: true}, {reuseRevokes: true}, {reuseRevokes: true, oldAccessLives: true},
 	{}, {oldAccessLives: true}, {oldRefreshLives: true}, {noNewRefresh: true}, {noNewRefresh: true, oldAccessLives: true},
@@ -22,9 +22,9 @@ type authorization struct {
 	user     string
 	original grant.Tokens
 	revoked  bool
-	// carrier is the pod that was sent its latest tokens, if any, and arrived is when they did.
-	carrier *pod
-	arrived time.Duration
+	// recipient is the pod that was sent its latest tokens, if any, and arrived is when they did.
+	recipient *pod
+	arrived   time.Duration
 }
 
 type token struct {
@@ -73,10 +73,10 @@ func (h *harvest) owner(value secret.Value) *authorization {
 	return nil
 }
 
-var rejection = grant.Reply{Outcome: grant.Rejected, Why: "invalid_grant"}
+var rejection = grant.Response{Outcome: grant.InvalidGrant, Reason: "invalid_grant"}
 
 // refresh acts on a refresh token.
-func (h *harvest) refresh(value secret.Value) grant.Reply {
+func (h *harvest) refresh(value secret.Value) grant.Response {
 	old := h.tokens[value]
 	if !h.lives(value) {
 		if old != nil && h.reuseRevokes {
@@ -86,9 +86,9 @@ func (h *harvest) refresh(value secret.Value) grant.Reply {
 	}
 	old.access.spent = !h.oldAccessLives
 	old.access = &token{of: old.of, expires: h.now + h.life}
-	reply := grant.Reply{Outcome: grant.Issued, Access: h.issue("access", old.access), Life: h.life}
+	response := grant.Response{Outcome: grant.Issued, Access: h.issue("access", old.access), Lifetime: h.life}
 	if !h.noNewRefresh {
-		old.spent, reply.Refresh = !h.oldRefreshLives, h.issue("refresh", &token{of: old.of, access: old.access})
+		old.spent, response.Refresh = !h.oldRefreshLives, h.issue("refresh", &token{of: old.of, access: old.access})
 	}
-	return reply
+	return response
 }

@@ -11,7 +11,7 @@ import (
 // A server is the simulated Redis.
 type server struct {
 	*Memory
-	// Until these times it does not answer, refuses writes, and drops or repeats calls.
+	// Until these times it does not respond, refuses writes, and drops or repeats calls.
 	downUntil, readOnlyUntil, flakyUntil time.Duration
 }
 
@@ -21,14 +21,14 @@ type link struct {
 	process *process
 	// The pod is cut off from the first of these times to the second.
 	cutAt, cutUntil time.Duration
-	// boardSeen is how many writes the board had had when the pod last saw it.
-	boardSeen int
+	// sharedWritesSeen is how many writes the shared state had had when the pod last saw it.
+	sharedWritesSeen int
 }
 
 const reads, writes = false, true
 
-// over makes one call to the server, with all that can happen to it on the way.
-func over[T any](ctx context.Context, l *link, write bool, call func() (T, error)) (result T, err error) {
+// roundTrip makes one call to the server, with all that can happen to it on the way.
+func roundTrip[T any](ctx context.Context, l *link, write bool, call func() (T, error)) (result T, err error) {
 	p := l.process
 	fail := func(after time.Duration) (T, error) {
 		if p.Wait(ctx, nil, after); ctx.Err() != nil {
@@ -55,17 +55,17 @@ func over[T any](ctx context.Context, l *link, write bool, call func() (T, error
 		}
 		return result, err
 	}
-	switch p.dice.IntN(4) {
+	switch p.random.IntN(4) {
 	case 0:
 		// The call is lost.
 	case 1:
-		// The reply is lost.
+		// The response is lost.
 		_, _ = call()
 	case 2:
-		// The call lands after the pod has given up on it.
+		// The call reaches Redis after the pod has given up on it.
 		p.after(p.between(time.Second, 2*time.Second), func() { _, _ = call() })
 	default:
-		// The reply is lost, and the client sends the call again.
+		// The response is lost, and the client sends the call again.
 		_, _ = call()
 		p.sleep(p.between(0, 500*time.Millisecond))
 		return call()
@@ -73,69 +73,69 @@ func over[T any](ctx context.Context, l *link, write bool, call func() (T, error
 	return fail(p.between(0, time.Second))
 }
 
-// tell is over for a write that has no result.
-func tell(ctx context.Context, l *link, call func() error) error {
-	_, err := over(ctx, l, writes, func() (struct{}, error) { return struct{}{}, call() })
+// writeOnly is roundTrip for a write that has no result.
+func writeOnly(ctx context.Context, l *link, call func() error) error {
+	_, err := roundTrip(ctx, l, writes, func() (struct{}, error) { return struct{}{}, call() })
 	return err
 }
 
 func (l *link) Read(ctx context.Context, users ...string) ([]records.Value, error) {
-	return over(ctx, l, reads, func() ([]records.Value, error) { return l.server.Read(ctx, users...) })
+	return roundTrip(ctx, l, reads, func() ([]records.Value, error) { return l.server.Read(ctx, users...) })
 }
 
 func (l *link) Swap(ctx context.Context, c records.Change) (bool, error) {
-	return over(ctx, l, writes, func() (bool, error) { return l.server.Swap(ctx, c) })
+	return roundTrip(ctx, l, writes, func() (bool, error) { return l.server.Swap(ctx, c) })
 }
 
 func (l *link) Delete(ctx context.Context, user, history string) (bool, error) {
-	return over(ctx, l, writes, func() (bool, error) { return l.server.Delete(ctx, user, history) })
+	return roundTrip(ctx, l, writes, func() (bool, error) { return l.server.Delete(ctx, user, history) })
 }
 
 func (l *link) Scan(ctx context.Context, at records.Position) ([]string, records.Position, error) {
-	users, err := over(ctx, l, reads, func() ([]string, error) {
+	users, err := roundTrip(ctx, l, reads, func() ([]string, error) {
 		users, _, err := l.server.Scan(ctx, at)
 		return users, err
 	})
 	return users, records.Position{}, err
 }
 
-func (l *link) File(ctx context.Context, entries []records.Entry) error {
-	return tell(ctx, l, func() error { return l.server.File(ctx, entries) })
+func (l *link) UpdateIndex(ctx context.Context, entries []records.IndexEntry) error {
+	return writeOnly(ctx, l, func() error { return l.server.UpdateIndex(ctx, entries) })
 }
 
 func (l *link) Claim(ctx context.Context, q records.Queue, cutoff, until time.Time, limit int) ([]string, error) {
-	return over(ctx, l, writes, func() ([]string, error) { return l.server.Claim(ctx, q, cutoff, until, limit) })
+	return roundTrip(ctx, l, writes, func() ([]string, error) { return l.server.Claim(ctx, q, cutoff, until, limit) })
 }
 
 func (l *link) Move(ctx context.Context, q records.Queue, user string, to time.Time) error {
-	return tell(ctx, l, func() error { return l.server.Move(ctx, q, user, to) })
+	return writeOnly(ctx, l, func() error { return l.server.Move(ctx, q, user, to) })
 }
 
 func (l *link) HastenRechecks(ctx context.Context) error {
-	return tell(ctx, l, func() error { return l.server.HastenRechecks(ctx) })
+	return writeOnly(ctx, l, func() error { return l.server.HastenRechecks(ctx) })
 }
 
-func (l *link) Take(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
-	return over(ctx, l, writes, func() (lease.Status, error) { return l.server.Take(ctx, job, owner, life) })
+func (l *link) AcquireLease(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+	return roundTrip(ctx, l, writes, func() (lease.Status, error) { return l.server.AcquireLease(ctx, job, owner, life) })
 }
 
-func (l *link) Release(ctx context.Context, job lease.Job, owner string) error {
-	return tell(ctx, l, func() error { return l.server.Release(ctx, job, owner) })
+func (l *link) ReleaseLease(ctx context.Context, job lease.Job, owner string) error {
+	return writeOnly(ctx, l, func() error { return l.server.ReleaseLease(ctx, job, owner) })
 }
 
-func (l *link) ReadBoard(ctx context.Context) (value string, at time.Time, err error) {
+func (l *link) ReadSharedState(ctx context.Context) (value string, at time.Time, err error) {
 	var seen int
-	value, err = over(ctx, l, reads, func() (value string, err error) {
-		value, at, err = l.server.ReadBoard(ctx)
-		seen = l.boardWrites
+	value, err = roundTrip(ctx, l, reads, func() (value string, err error) {
+		value, at, err = l.server.ReadSharedState(ctx)
+		seen = l.sharedWrites
 		return value, err
 	})
 	if err == nil {
-		l.boardSeen = max(l.boardSeen, seen)
+		l.sharedWritesSeen = max(l.sharedWritesSeen, seen)
 	}
 	return value, at, err
 }
 
-func (l *link) SwapBoard(ctx context.Context, old, next string) (bool, error) {
-	return over(ctx, l, writes, func() (bool, error) { return l.server.SwapBoard(ctx, old, next) })
+func (l *link) SwapSharedState(ctx context.Context, old, next string) (bool, error) {
+	return roundTrip(ctx, l, writes, func() (bool, error) { return l.server.SwapSharedState(ctx, old, next) })
 }

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
@@ -24,10 +24,10 @@ type contents struct {
 	records   map[string]secret.Value
 	histories map[string]expiring
 	leases    map[lease.Job]expiring
-	board     string
-	// boardWrites counts the board's values.
-	boardWrites int
-	states      map[string]grant.State
+	shared    string
+	// sharedWrites counts the writes of the shared state.
+	sharedWrites int
+	states       map[string]grant.State
 	// queues hold Unix milliseconds. A user who is never due is left out of records.Due.
 	queues map[records.Queue]map[string]int64
 }
@@ -99,7 +99,7 @@ func (m *Memory) SwapAll(ctx context.Context, changes []records.Change) []bool {
 func (m *Memory) Delete(_ context.Context, user, history string) (bool, error) {
 	_, existed := m.records[user]
 	delete(m.records, user)
-	m.histories[user] = expiring{history, m.now().Add(records.DeletionLife)}
+	m.histories[user] = expiring{history, m.now().Add(records.DeletionTTL)}
 	return existed, nil
 }
 
@@ -107,14 +107,14 @@ func (m *Memory) Scan(context.Context, records.Position) ([]string, records.Posi
 	return slices.Sorted(maps.Keys(m.records)), records.Position{}, nil
 }
 
-func (m *Memory) File(_ context.Context, entries []records.Entry) error {
+func (m *Memory) UpdateIndex(_ context.Context, entries []records.IndexEntry) error {
 	for _, e := range entries {
 		if m.states[e.User] = e.State; e.State == "" {
 			delete(m.states, e.User)
 		}
 		m.queue(records.Due, e.User, e.Due)
 		m.queue(records.Rechecks, e.User, e.Recheck)
-		if _, waiting := m.queues[records.Events][e.User]; !waiting || !e.Event.Equal(records.AtOnce) {
+		if _, waiting := m.queues[records.Events][e.User]; !waiting || !e.Event.Equal(records.Immediately) {
 			m.queue(records.Events, e.User, e.Event)
 		}
 	}
@@ -162,39 +162,41 @@ func (m *Memory) Count(context.Context) (n records.Counts, _ error) {
 		case grant.RefreshFailing:
 			n.Failing++
 		case grant.NeedsReauthorization:
-			n.Marked++
+			n.NeedsReauth++
 		}
 	}
 	return n, nil
 }
 
-func (m *Memory) Filed(context.Context, uint64) ([]string, uint64, error) {
+func (m *Memory) ScanIndex(context.Context, uint64) ([]string, uint64, error) {
 	return slices.Sorted(maps.Keys(m.states)), 0, nil
 }
 
-func (m *Memory) Take(_ context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
+func (m *Memory) AcquireLease(_ context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
 	holder := m.live(m.leases[job])
 	if holder != "" && holder != owner {
 		return lease.Refused, nil
 	}
 	if m.leases[job] = (expiring{owner, m.now().Add(life)}); holder == "" {
-		return lease.Taken, nil
+		return lease.Acquired, nil
 	}
 	return lease.Renewed, nil
 }
 
-func (m *Memory) Release(_ context.Context, job lease.Job, owner string) error {
+func (m *Memory) ReleaseLease(_ context.Context, job lease.Job, owner string) error {
 	if m.leases[job].value == owner {
 		delete(m.leases, job)
 	}
 	return nil
 }
 
-func (m *Memory) ReadBoard(context.Context) (string, time.Time, error) { return m.board, m.now(), nil }
+func (m *Memory) ReadSharedState(context.Context) (string, time.Time, error) {
+	return m.shared, m.now(), nil
+}
 
-func (m *Memory) SwapBoard(_ context.Context, old, next string) (bool, error) {
-	if m.board == old {
-		m.board, m.boardWrites = next, m.boardWrites+1
+func (m *Memory) SwapSharedState(_ context.Context, old, next string) (bool, error) {
+	if m.shared == old {
+		m.shared, m.sharedWrites = next, m.sharedWrites+1
 	}
-	return m.board == next, nil
+	return m.shared == next, nil
 }

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"time"
 
-	"harvest-proxy/internal/secret"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/cache"
 	"harvest-proxy/internal/store/grant"
@@ -19,8 +19,8 @@ type pod struct {
 	*store.Parts
 	name string
 	link *link
-	// Until sickUntil, it cannot reach Harvest or has a stale client secret.
-	sickUntil time.Duration
+	// Until localFailureUntil, it cannot reach Harvest or has a stale client secret.
+	localFailureUntil time.Duration
 	// stopServing ends its requests and its upkeep.
 	stopServing context.CancelFunc
 	stopping    bool
@@ -28,14 +28,14 @@ type pod struct {
 	closedAt time.Duration
 }
 
-func (w *world) newParts(s *process, db store.DB, name string, refresh func(context.Context, secret.Value) grant.Reply) *store.Parts {
+func (w *world) newParts(s *process, db store.DB, name string, refresh func(context.Context, secret.Value) grant.Response) *store.Parts {
 	log := slog.New(slog.DiscardHandler)
 	if w.steps != nil {
 		log = slog.New(slog.NewTextHandler(stepWriter{w, name}, &slog.HandlerOptions{ReplaceAttr: withoutTime}))
 	}
 	return testrig.Must(store.New(store.Config{
 		DB: db, Sched: s, Codec: w.codec, Refresh: refresh,
-		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.Size, RoundSize: w.roundSize,
+		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.MaxGrants, WatchBatchSize: w.watchBatchSize,
 		Metrics: w.metrics, Log: log,
 	}))
 }
@@ -43,17 +43,17 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 // startPod starts a pod that sweeps, and that is asked for the first users' tokens.
 func (w *world) startPod() {
 	w.started++
-	w.judge.noteStart()
+	w.checker.noteStart()
 	p := &pod{process: &process{loop: w.loop}, name: "pod" + strconv.Itoa(w.started)}
 	if w.chance(0.2) {
 		p.skew = pick(w.loop, time.Hour, -time.Hour)
 	}
 	w.step("%s starts, with its clock %v off", p.name, p.skew)
 	p.link = &link{server: w.redis, process: p.process}
-	p.Parts = w.newParts(p.process, p.link, p.name, func(ctx context.Context, token secret.Value) grant.Reply { return w.endpoint.call(ctx, p, token) })
+	p.Parts = w.newParts(p.process, p.link, p.name, func(ctx context.Context, token secret.Value) grant.Response { return w.endpoint.call(ctx, p, token) })
 	ctx, stop := context.WithCancel(context.Background())
 	p.stopServing, w.pods = stop, append(w.pods, p)
-	p.Go(func() { p.Upkeep(ctx, w.interval) })
+	p.Go(func() { p.RunUpkeep(ctx, w.interval) })
 	p.Go(func() {
 		for p.Wait(ctx, nil, w.between(0, 8*time.Second)); ctx.Err() == nil; p.Wait(ctx, nil, w.between(0, 8*time.Second)) {
 			user := pick(w.loop, w.users[:min(len(w.users)-1, 4)]...)
@@ -64,7 +64,7 @@ func (w *world) startPod() {
 
 // request does what the proxy does for one call to Harvest's API.
 func (w *world) request(ctx context.Context, p *pod, user string) error {
-	r, err := p.Cache.Token(ctx, user)
+	r, err := p.Tokens.Token(ctx, user)
 	if err != nil {
 		return err
 	}
@@ -72,7 +72,7 @@ func (w *world) request(ctx context.Context, p *pod, user string) error {
 	if w.send(p, user, r) && !w.chance(0.05) {
 		return nil
 	}
-	if r, err = p.Cache.Renew(ctx, user, r.Access); err == nil && !w.send(p, user, r) {
+	if r, err = p.Tokens.Renew(ctx, user, r.Access); err == nil && !w.send(p, user, r) {
 		return grant.ErrReauthorize
 	}
 	return err
@@ -85,7 +85,7 @@ func (w *world) send(p *pod, user string, r *grant.Record) (accepted bool) {
 	return w.harvest.lives(r.Access)
 }
 
-// stop is SIGTERM. It calls done with the error that the pod would exit with.
+// stop shuts the pod down, as SIGTERM does. It calls done with the error that the pod would exit with.
 func (w *world) stop(p *pod, done func(error)) {
 	p.stopping = true
 	p.Go(func() {

@@ -15,10 +15,10 @@ import (
 // epoch is the true time at which every schedule begins.
 var epoch = time.Date(2027, 1, 4, 10, 0, 0, 0, time.UTC)
 
-// A loop runs tasks one at a time, each until it waits. The dice choose among
+// A loop runs tasks one at a time, each until it waits. A random choice is made among
 // those that are ready, and time moves only when none is.
 type loop struct {
-	dice   *rand.Rand
+	random *rand.Rand
 	now    time.Duration
 	ready  []*task
 	timers timers
@@ -79,7 +79,7 @@ func (l *loop) run(done func() bool) {
 			next.fire()
 			continue
 		}
-		i := l.dice.IntN(len(l.ready))
+		i := l.random.IntN(len(l.ready))
 		t, last := l.ready[i], len(l.ready)-1
 		l.ready[i], l.ready = l.ready[last], l.ready[:last]
 		switch p := t.process; {
@@ -105,13 +105,13 @@ func (l *loop) after(d time.Duration, fire func()) {
 	heap.Push(&l.timers, &timer{l.now + max(0, d), l.count, fire})
 }
 
-func (l *loop) chance(p float64) bool { return l.dice.Float64() < p }
+func (l *loop) chance(p float64) bool { return l.random.Float64() < p }
 
 func (l *loop) between(least, most time.Duration) time.Duration {
-	return least + time.Duration(l.dice.Int64N(int64(most-least)+1))
+	return least + time.Duration(l.random.Int64N(int64(most-least)+1))
 }
 
-func pick[T any](l *loop, from ...T) T { return from[l.dice.IntN(len(from))] }
+func pick[T any](l *loop, from ...T) T { return from[l.random.IntN(len(from))] }
 
 type timer struct {
 	at    time.Duration

@@ -15,10 +15,10 @@ import (
 	"strconv"
 	"time"
 
-	"harvest-proxy/internal/problem"
-	"harvest-proxy/internal/secret"
-	"harvest-proxy/internal/store/fleet"
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/sharedstate"
 	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/metrics"
 )
@@ -39,7 +39,7 @@ type world struct {
 	redis    *server
 	harvest  *harvest
 	endpoint *endpoint
-	judge    *judge
+	checker  *checker
 	users    []string
 	pods     []*pod
 	// operator runs the faults and the checks.
@@ -47,11 +47,11 @@ type world struct {
 
 	codec    codec
 	interval time.Duration
-	// roundSize is small in some schedules, as it is for a pod that holds many grants.
-	roundSize int
-	// calm means that one incident is the only fault, so that the breaker's timing can be judged.
-	calm    bool
-	started int
+	// watchBatchSize is small in some schedules, as it is for a pod that holds many grants.
+	watchBatchSize int
+	// incidentOnly means that one incident is the only fault, so that the breaker's timing can be judged.
+	incidentOnly bool
+	started      int
 	// pending is when the last fault that is planned happens, and overwritten when a deploy job last ran.
 	pending, overwritten time.Duration
 
@@ -65,13 +65,13 @@ func Run(seed uint64, m *metrics.Metrics, steps io.Writer) Result {
 	w := newWorld(seed, m, steps)
 	var finished bool
 	w.operator.Go(func() {
-		w.disturb()
+		w.injectFaults()
 		w.settle()
 		finished = true
 	})
 	w.run(func() bool { return finished || w.failure != nil })
 	result := Result{Err: w.failure, Destroyed: w.endpoint.destroyed}
-	for _, e := range w.judge.expected {
+	for _, e := range w.checker.expected {
 		if e.excused {
 			result.Excused++
 		} else {
@@ -82,18 +82,18 @@ func Run(seed uint64, m *metrics.Metrics, steps io.Writer) Result {
 }
 
 func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
-	l := &loop{dice: rand.New(rand.NewPCG(seed, 0))}
-	w := &world{loop: l, operator: &process{loop: l}, metrics: m, steps: steps, calm: l.chance(0.1), overwritten: -never}
+	l := &loop{random: rand.New(rand.NewPCG(seed, 0))}
+	w := &world{loop: l, operator: &process{loop: l}, metrics: m, steps: steps, incidentOnly: l.chance(0.1), overwritten: -never}
 	w.interval = pick(l, 5*time.Second, 5*time.Second, 30*time.Second)
-	w.roundSize = pick(l, 1, 2, upkeep.RoundSize)
+	w.watchBatchSize = pick(l, 1, 2, upkeep.WatchBatchSize)
 	w.codec = newCodec(l.chance(0.2))
 	w.redis = &server{Memory: NewMemory(w.operator.Now)}
 	w.harvest = &harvest{loop: l, rotation: pick(l, rotations...), life: l.between(40*time.Second, 2*time.Minute), tokens: map[secret.Value]*token{}}
 	w.endpoint = &endpoint{world: w}
-	w.judge = &judge{world: w, expected: map[string]*expectation{}, rolledBack: -never}
-	users := 3 + l.dice.IntN(3)
-	if w.calm || l.chance(0.1) {
-		users = 20 + l.dice.IntN(10)
+	w.checker = &checker{world: w, expected: map[string]*expectation{}, rolledBack: -never}
+	users := 3 + l.random.IntN(3)
+	if w.incidentOnly || l.chance(0.1) {
+		users = 20 + l.random.IntN(10)
 	}
 	for i := range users {
 		w.users = append(w.users, "user"+strconv.Itoa(i))
@@ -101,21 +101,21 @@ func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
 	return w
 }
 
-func (w *world) disturb() {
+func (w *world) injectFaults() {
 	w.step("%+v; tokens last %v; a sweep every %v", w.harvest.rotation, w.harvest.life, w.interval)
 	for _, user := range w.users {
 		w.authorize(user, w.chance(0.3))
 	}
-	for range 2 + w.dice.IntN(2) {
+	for range 2 + w.random.IntN(2) {
 		w.startPod()
 	}
-	if w.calm {
+	if w.incidentOnly {
 		w.operator.sleep(w.between(0, w.harvest.life))
 		incident(w)
 		w.awaitResumption()
 		return
 	}
-	for range 3 + w.dice.IntN(8) {
+	for range 3 + w.random.IntN(8) {
 		w.operator.sleep(w.between(0, 15*time.Second))
 		pick(w.loop, faults...)(w)
 	}
@@ -128,8 +128,8 @@ func (w *world) awaitResumption() {
 		limit = 30 * time.Second
 	}
 	w.operator.sleep(e.failingUntil - w.now)
-	state, now, _ := fleet.Read(context.Background(), w.redis)
-	if why, _ := state.Stopped(fleet.Idle, now); why == "" || e.failure == failsWhenIssue && state.Breaker.Doubts >= fleet.MaxDoubts {
+	state, now, _ := sharedstate.Read(context.Background(), w.redis)
+	if why, _ := state.Stopped(sharedstate.Background, now); why == "" || e.failure == failsWhenIssue && state.Breaker.UnknownOutcomes >= sharedstate.MaxUnknownOutcomes {
 		return
 	}
 	for e.issuedAt < e.failingUntil {
@@ -143,14 +143,14 @@ func (w *world) awaitResumption() {
 func (w *world) settle() {
 	end := max(w.pending, w.endpoint.failingUntil, w.redis.downUntil, w.redis.readOnlyUntil, w.redis.flakyUntil)
 	for _, p := range w.pods {
-		end = max(end, p.sickUntil, p.link.cutUntil)
+		end = max(end, p.localFailureUntil, p.link.cutUntil)
 	}
-	w.operator.sleep(end - w.now + 2*fleet.Tick)
+	w.operator.sleep(end - w.now + 2*sharedstate.PollInterval)
 	w.step("the faults are over")
 	w.awaitWriteBacks()
 	// No request comes for most users, so the pods must put Redis right by themselves.
 	w.eventually(func() error {
-		if user := w.judge.wrong(); user != "" {
+		if user := w.checker.wrong(); user != "" {
 			return fmt.Errorf("the grant of %s is not what it should be, but %s", user, w.describe(user))
 		}
 		if slices.ContainsFunc(w.pods, func(p *pod) bool { return p.stopping }) {
@@ -172,18 +172,18 @@ func (w *world) settle() {
 		w.operator.sleep(time.Second)
 	}
 	for _, user := range w.users {
-		if e := w.judge.expected[user]; !e.excused && e.latest == nil && !w.judge.stored(user).Empty() {
+		if e := w.checker.expected[user]; !e.excused && e.latest == nil && !w.checker.stored(user).Empty() {
 			w.fail("the deleted grant of %s has come back", user)
 		}
 	}
 }
 
-// awaitWriteBacks checks that one round of the watch leaves no pod with a later state than Redis.
+// awaitWriteBacks checks that one pass of the watcher leaves no pod with a later state than Redis.
 func (w *world) awaitWriteBacks() {
-	giveUp := w.now + time.Duration(2*len(w.users)/w.roundSize+5)*fleet.Tick
+	giveUp := w.now + time.Duration(2*len(w.users)/w.watchBatchSize+5)*sharedstate.PollInterval
 	for _, user := range w.users {
 		for slices.ContainsFunc(w.pods, func(p *pod) bool {
-			return p.Held.Record(user) != nil && grant.Later(p.Held.Record(user), w.judge.stored(user))
+			return p.Cache.Record(user) != nil && grant.Later(p.Cache.Record(user), w.checker.stored(user))
 		}) {
 			if w.operator.sleep(time.Second); w.now > giveUp {
 				w.fail("the grant of %s has not been written back in time", user)
@@ -192,7 +192,7 @@ func (w *world) awaitWriteBacks() {
 	}
 }
 
-// eventually allows for the breaker's longest rest, and for a repair scan.
+// eventually allows for the breaker's longest gap between trials, and for a repair scan.
 func (w *world) eventually(check func() error) {
 	for giveUp := w.now + 20*time.Minute + 120*w.interval; ; w.operator.sleep(5 * time.Second) {
 		err := check()
@@ -205,21 +205,21 @@ func (w *world) eventually(check func() error) {
 	}
 }
 
-// serves makes a request, and says what is wrong with the answer.
+// serves makes a request, and says what is wrong with the response.
 func (w *world) serves(p *pod, user string) (err error) {
 	var done bool
 	p.Go(func() { err, done = w.request(context.Background(), p, user), true })
 	for !done {
 		w.operator.sleep(200 * time.Millisecond)
 	}
-	if e := w.judge.expected[user]; e.excused || e.latest == nil && problem.Is(err, problem.NotConnected) || e.latest != nil && err == nil {
+	if e := w.checker.expected[user]; e.excused || e.latest == nil && problem.Is(err, problem.NotConnected) || e.latest != nil && err == nil {
 		return nil
 	}
 	return fmt.Errorf("%s answers %s with: %w", p.name, user, err)
 }
 
 func (w *world) describe(user string) string {
-	r := w.judge.stored(user)
+	r := w.checker.stored(user)
 	return fmt.Sprintf("%q with %+v and %+v", r.Refresh.Reveal(), r.Bookkeeping, r.History)
 }
 
@@ -237,7 +237,7 @@ func (w *world) fail(format string, args ...any) {
 	}
 }
 
-// A stepWriter makes steps of a pod's log.
+// A stepWriter records each line of a pod's log as a step of the schedule.
 type stepWriter struct {
 	*world
 	name string

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-// A Relay stands for a name, or a load balancer, in front of a server.
+// A Relay forwards TCP connections to a server, as a load balancer or a host name in front of it would.
 type Relay struct {
 	Addr   string
 	target atomic.Pointer[string]
@@ -38,7 +38,7 @@ func NewRelay(t testing.TB, target string) *Relay {
 // Point sends new connections to target, and leaves the open ones as they are.
 func (r *Relay) Point(target string) { r.target.Store(&target) }
 
-// Sever has the open connections swallow all that they are sent, without a sign.
+// Sever makes the open connections silently discard all that they are sent.
 func (r *Relay) Sever() { r.era.Add(1) }
 
 func (r *Relay) pass(to, from net.Conn, era int64) {

@@ -10,7 +10,7 @@ import (
 	"testing"
 )
 
-// ResettingServer starts an HTTP/2 server that answers each request with
+// ResettingServer starts an HTTP/2 server that responds to each request with
 // RST_STREAM(PROTOCOL_ERROR), which no server library sends when asked to. It
 // counts the requests that arrive.
 func ResettingServer(t testing.TB) (server *httptest.Server, arrived *atomic.Int64) {

@@ -4,7 +4,7 @@
 -- ARGV[1]  the history to leave
 -- ARGV[2]  for how many milliseconds
 -- Returns 1 if there was a record, else 0.
--- DEL comes first, since a full Redis lets a script go on once it has written.
+-- DEL comes first, since a Redis that is out of memory lets a script go on once it has written.
 local existed = redis.call('DEL', KEYS[1])
 redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
 return existed

@@ -1,9 +1,10 @@
--- Files users in the index.
+-- Updates the entries of users in the index.
 -- KEYS[1]  every user, scored by due time
 -- KEYS[2]  the users whose refresh is failing
 -- KEYS[3]  the users who need reauthorization
 -- KEYS[4]  the users with an event to come, scored by when to deliver it
--- KEYS[5]  the users whose mark is to be tested, scored by when the wait for that begins
+-- KEYS[5]  the users who need reauthorization and are to be tried again,
+--          scored by when the wait for that begins
 -- ARGV     for each user: the name; the due time; the state, or "" if the grant
 --          is gone; the event's time, 0 for at once, or "" if none is to come;
 --          and the time of the recheck, or "" if none is to come

@@ -5,8 +5,11 @@
 -- ARGV[3..4]  the new values; a record of "" is a deletion
 -- ARGV[5]     how many milliseconds a history outlasts a deletion
 -- Returns 1 if the keys now have the new values, else 0.
-local record, history = redis.call('GET', KEYS[1]) or '', redis.call('GET', KEYS[2]) or ''
-if (record ~= ARGV[1] or history ~= ARGV[2]) and (record ~= ARGV[3] or history ~= ARGV[4]) then
+local record = redis.call('GET', KEYS[1]) or ''
+local history = redis.call('GET', KEYS[2]) or ''
+local unchanged = record == ARGV[1] and history == ARGV[2]
+local alreadySwapped = record == ARGV[3] and history == ARGV[4]
+if not unchanged and not alreadySwapped then
   return 0
 end
 -- A re-sent call writes again, so that a WAIT on its connection has a write to wait for.

@@ -1,4 +1,5 @@
-// Inpod is the test's side of a real pod: the stand-in Harvest, the application, and a look at a container's confinement.
+// Inpod runs inside the pod that a test starts. It is the fake Harvest, or the application, or a check of
+// how a container is confined.
 package main
 
 import (
@@ -18,7 +19,7 @@ import (
 	"syscall"
 	"time"
 
-	"harvest-proxy/internal/test/standin"
+	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -35,10 +36,10 @@ func main() {
 	}
 }
 
-// harvest serves the stand-in at fixed addresses, since a pod's settings are written before it starts.
-// It prints a grant of alice's that serves only after a refresh.
+// harvest serves the fake Harvest at fixed addresses, since a pod's settings are written before it starts.
+// It prints a grant for alice that works only after a refresh.
 func harvest(terminated context.Context, api, auth, clientID, clientSecret string) {
-	h := standin.Start(standin.Options{})
+	h := fake.Start(fake.Options{})
 	h.ClientID, h.ClientSecret = clientID, clientSecret
 	for address, origin := range map[string]string{api: h.APIURL, auth: h.AuthURL} {
 		listener, relay := testrig.Must(net.Listen("tcp", address)), httputil.NewSingleHostReverseProxy(testrig.Must(url.Parse(origin)))

@@ -1,0 +1,135 @@
+// Package doctor checks the proxy's settings, Redis and the way to Harvest, and says how to fix what it
+// finds. It changes no grant, and sends Harvest no credential.
+package doctor
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"harvest-proxy/internal/base/text"
+	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/settings"
+	"harvest-proxy/tokenstore"
+)
+
+const (
+	checkTimeout = 5 * time.Second
+	// keySampleSize is about how many records are decrypted to check the keys.
+	keySampleSize = 1000
+)
+
+// A Doctor examines one set of settings, and what they point at.
+type Doctor struct {
+	Settings *settings.Settings
+	Redis    redis.UniversalClient
+	Store    *tokenstore.Store
+	Harvest  *harvest.Client
+}
+
+// Examine makes every check. If Redis cannot be reached, it leaves out the checks that need Redis.
+func (d *Doctor) Examine(ctx context.Context) []Finding {
+	findings := d.checkSettings()
+
+	redisFindings, reachable := d.checkRedis(ctx)
+	findings = append(findings, redisFindings...)
+	if reachable {
+		findings = append(findings, d.checkKeys(ctx))
+		findings = append(findings, d.checkSharedState(ctx)...)
+	}
+
+	version := d.Harvest.APIVersion
+	findings = append(findings, d.checkHarvest(ctx, "HARVEST_UPSTREAM_URL", d.Harvest.APIURL, version.WhoAmIPath))
+	if d.Harvest.AuthURL != d.Harvest.APIURL {
+		findings = append(findings, d.checkHarvest(ctx, "HARVEST_AUTH_URL", d.Harvest.AuthURL, version.AccountsPath))
+	}
+	return findings
+}
+
+// contactPattern finds an e-mail address, a link, or a domain in parentheses.
+var contactPattern = text.CompileLazily(`\S@\S+\.\S|https?://\S|www\.\S|\([\w-]+(\.[\w-]+)*\.[a-z]{2,}\b`)
+
+// checkSettings reports on settings that are valid, but may not be what was meant.
+func (d *Doctor) checkSettings() []Finding {
+	findings := []Finding{d.checkClientSecret()}
+	warnings := d.Settings.Warnings
+	for _, name := range slices.Sorted(maps.Keys(warnings)) {
+		findings = append(findings, warned("settings", name+" "+warnings[name], "Correct "+name+", if that is a mistake."))
+	}
+	if !contactPattern().MatchString(d.Settings.UserAgent) {
+		findings = append(findings, warned("settings",
+			"HARVEST_USER_AGENT has no contact, which Harvest asks for",
+			"Set it to a name and an e-mail address or a link, such as: Acme timesheets (platform@example.com)"))
+	}
+	if d.Settings.PublicURL != "" {
+		redirectURL := strings.TrimRight(d.Settings.PublicURL, "/") + "/callback"
+		findings = append(findings, passed("connect", "the application's redirect URL at Harvest must be "+redirectURL))
+	}
+	return findings
+}
+
+func (d *Doctor) checkClientSecret() Finding {
+	if d.Settings.ClientSecret.Empty() {
+		return warned("settings",
+			"there is no client secret, so no token can be refreshed",
+			"Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
+	}
+	return passed("settings", "valid, for API "+d.Settings.APIVersion.Name)
+}
+
+// checkHarvest checks that Harvest responds at origin, which comes from the named setting.
+func (d *Doctor) checkHarvest(ctx context.Context, setting, origin, path string) Finding {
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	if err := d.Harvest.Ping(ctx, origin+path); err != nil {
+		return failed("harvest", origin+": "+err.Error(), "Check "+setting+", HTTPS_PROXY, DNS and the network policy.")
+	}
+	return passed("harvest", origin+" responds")
+}
+
+// checkKeys checks that grants are encrypted, and that the keys decrypt a sample of them.
+func (d *Doctor) checkKeys(ctx context.Context) Finding {
+	tried, unreadable, err := d.sampleGrants(ctx)
+	if err != nil {
+		return redisFailed("keys", "the grants cannot be listed", err)
+	}
+	if len(unreadable) > 0 {
+		return failed("keys",
+			fmt.Sprintf("%d of %d records tried cannot be read", len(unreadable), tried),
+			"Add the key that encrypted them to PROXY_ENCRYPTION_KEYS. "+
+				"`harvest-proxy grants show USER` gives the reason for one, such as "+unreadable[0]+".")
+	}
+	keys := d.Settings.Keys()
+	if len(keys) == 0 || keys[0] == nil {
+		return warned("keys",
+			"grants are stored unencrypted",
+			"Set PROXY_ENCRYPTION_KEYS to a key from `harvest-proxy keygen`, in the steps of docs/redis.md.")
+	}
+	return passed("keys", fmt.Sprintf("grants are encrypted, and all %d records tried can be read", tried))
+}
+
+// sampleGrants reads about keySampleSize grants. It returns how many it tried, and the users of those that it cannot read.
+func (d *Doctor) sampleGrants(ctx context.Context) (tried int, unreadable []string, err error) {
+	cursor := ""
+	for {
+		page, next, err := d.Store.List(ctx, cursor)
+		if err != nil {
+			return 0, nil, err
+		}
+		tried += len(page)
+		for _, grant := range page {
+			if grant.State == tokenstore.Unreadable {
+				unreadable = append(unreadable, grant.User)
+			}
+		}
+		if next == "" || tried >= keySampleSize {
+			return tried, unreadable, nil
+		}
+		cursor = next
+	}
+}

@@ -1,0 +1,6 @@
+//go:build !linux
+
+package runner
+
+// hideFromChildren does nothing on this system.
+func hideFromChildren() {}

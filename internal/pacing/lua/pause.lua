@@ -1,8 +1,0 @@
--- Pauses a window, unless it is paused for longer already.
--- KEYS[1]  the window's pause
--- ARGV[1]  for how many milliseconds
--- Returns 1.
-if redis.call('PTTL', KEYS[1]) < tonumber(ARGV[1]) then
-  redis.call('SET', KEYS[1], '', 'PX', ARGV[1])
-end
-return 1

@@ -1,0 +1,83 @@
+package records
+
+import (
+	"context"
+	"errors"
+	"hash/maphash"
+	"time"
+
+	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/store/grant"
+)
+
+var (
+	// ErrUnavailable is what a caller is told when Redis cannot be used.
+	ErrUnavailable = &problem.Error{
+		Code:       problem.StoreUnavailable,
+		Message:    "Redis cannot be used just now. Try again shortly; if it lasts, run `harvest-proxy doctor`.",
+		RetryAfter: time.Second,
+	}
+	// ErrClosed is ErrUnavailable for a process that is shutting down.
+	ErrClosed = ErrUnavailable.Because(errors.New("shutting down"))
+)
+
+// Unavailable reports whether err is a failure of Redis, which says nothing about a grant.
+func Unavailable(err error) bool { return problem.Is(err, problem.StoreUnavailable) }
+
+// A DB is the part of Redis that holds the records and their index. Its errors are of type *problem.Error.
+type DB interface {
+	// Read returns what is stored for each of the users, in one round trip. With
+	// an error it may still return some values, since on a Cluster only one shard may be down.
+	Read(ctx context.Context, users ...string) ([]Value, error)
+	// Swap makes the change if the stored value is still change.Old, or is already change.New.
+	Swap(ctx context.Context, change Change) (swapped bool, err error)
+	// SwapAll tries the changes in one round trip, and reports which are known to be saved.
+	SwapAll(ctx context.Context, changes []Change) (swapped []bool)
+	// Delete removes a record whatever it holds, stores history for DeletionTTL, and reports whether there was a record.
+	Delete(ctx context.Context, user, history string) (existed bool, err error)
+	// Scan returns the next page of the users that have a record.
+	Scan(ctx context.Context, at Position) (users []string, next Position, err error)
+	// UpdateIndex puts the entries in the index.
+	UpdateIndex(ctx context.Context, entries []IndexEntry) error
+}
+
+// DeletionTTL is how long Redis keeps the history of a deleted grant, which tells a deletion from lost data.
+const DeletionTTL = 30 * 24 * time.Hour
+
+// A Value is what Redis holds for one user, at one instant.
+type Value struct {
+	Raw grant.Raw
+	// Leased means that some process holds the user's lease.
+	Leased bool
+	// At is the instant of the read, on Redis's clock.
+	At time.Time
+	// Err says why the record cannot be read. The other fields are then empty.
+	Err error
+}
+
+// A Checksum tells one stored value from another, within one process. No value has the checksum zero.
+type Checksum uint64
+
+var checksumSeed = maphash.MakeSeed()
+
+// Checksum returns the checksum of v's record and history.
+func (v Value) Checksum() Checksum {
+	hash := maphash.Comparable(checksumSeed, [2]string{v.Raw.Record.Reveal(), v.Raw.History})
+	return Checksum(hash | 1)
+}
+
+// A Change is a compare-and-set of what is stored for one user.
+type Change struct {
+	User     string
+	Old, New grant.Raw
+	// Durable makes the write wait for the replicas, if there are any to wait for.
+	Durable bool
+}
+
+// A Position is how far a scan has come. The zero Position is both its start and its end.
+type Position struct {
+	// Primary numbers the server, of which a Cluster has several.
+	Primary int
+	// Cursor is that server's SCAN cursor.
+	Cursor uint64
+}

@@ -1,0 +1,120 @@
+package upkeep_test
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"harvest-proxy/internal/store/sharedstate"
+	"harvest-proxy/internal/store/upkeep"
+	"harvest-proxy/internal/test/storerig"
+	"harvest-proxy/internal/test/testrig"
+)
+
+const cachedGrants = 6
+
+// newWatcher returns a pod that has cached the grants of user0 to user5, and a Watcher that checks one at each poll.
+func newWatcher(t *testing.T, r *testrig.Redis) (*storerig.Pod, *upkeep.Watcher) {
+	pod := storerig.NewPod(t, r)
+	for i := range cachedGrants {
+		pod.Put(fmt.Sprint("user", i), storerig.Fresh("a"))
+	}
+	return pod, &upkeep.Watcher{Deps: pod.Deps, Shared: pod.Editor.Shared, Cache: pod.Cache, ProbeIfDue: func() {}, BatchSize: 1}
+}
+
+// poll runs the watcher for n polls, with no wait between them.
+func poll(t *testing.T, pod *storerig.Pod, w *upkeep.Watcher, n int) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	pod.Time.OnSleep = func() {
+		n--
+		if n == 0 {
+			cancel()
+		}
+	}
+	w.Run(ctx, time.Second)
+}
+
+func lose(r *testrig.Redis, users ...string) {
+	for _, user := range users {
+		r.Do("DEL", "grant:{"+user+"}", "history:{"+user+"}")
+	}
+}
+
+func TestWatcherChecksOneBatchAPollAndEveryGrantOnceOneIsLost(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod, watcher := newWatcher(t, r)
+	lose(r, "user2", "user5")
+	poll(t, pod, watcher, 2)
+	if !pod.Stored("user2").Empty() {
+		t.Fatal("two polls have checked more than two grants")
+	}
+	poll(t, pod, watcher, 1)
+	if pod.Stored("user2").Empty() || pod.Stored("user5").Empty() {
+		t.Error("a lost grant was not written back")
+	}
+	if state, _, err := sharedstate.Read(t.Context(), pod.DB); state.WriteBacks != 2 || state.CheckAllAt.IsZero() {
+		t.Errorf("the other pods were not told: %+v, %v", state, err)
+	}
+}
+
+func TestWatcherChecksOutOfTurnWhatAnotherPodAsksFor(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod, watcher := newWatcher(t, r)
+	other := storerig.NewPod(t, r)
+	testrig.Must(other.Editor.Delete(t.Context(), "user5"))
+	poll(t, pod, watcher, 1)
+	if !pod.Cache.Record("user5").Empty() {
+		t.Error("the deletion was not noticed")
+	}
+
+	lose(r, "user4")
+	err := other.Editor.Shared.Update(t.Context(), func(s *sharedstate.State, now time.Time) bool {
+		s.NoteLostWrites(now)
+		return true
+	})
+	poll(t, pod, watcher, 1)
+	if err != nil || pod.Stored("user4").Empty() {
+		t.Errorf("the lost grant was not written back (%v)", err)
+	}
+}
+
+func TestFinalCheckGivesUpQuietlyOnARedisThatHasLostNothing(t *testing.T) {
+	pod, watcher := newWatcher(t, testrig.AnyRedis(t))
+	pod.DB.FailReads.Store(true)
+	pod.Time.OnSleep = func() {}
+	began := pod.Time.Uptime()
+	err := watcher.FinalCheck(t.Context())
+	waited := pod.Time.Uptime() - began
+	if err != nil || waited < 3*time.Second || waited > time.Minute || !strings.Contains(pod.Logs.String(), "not compared") {
+		t.Errorf("got %v after %v", err, waited)
+	}
+}
+
+func TestFinalCheckKeepsTryingWhileRedisIsKnownToLackAGrant(t *testing.T) {
+	for _, recovers := range []bool{true, false} {
+		r := testrig.AnyRedis(t)
+		pod, watcher := newWatcher(t, r)
+		lose(r, "user0", "user1")
+		// Redis takes the first write-back, and then refuses writes.
+		pod.DB.BeforeIndex = func() { pod.DB.FailWrites.Store(true) }
+		ctx, cancel := context.WithCancel(t.Context())
+		end := pod.Time.Uptime() + 10*time.Second
+		pod.Time.OnSleep = func() {
+			switch {
+			case pod.Time.Uptime() < end:
+			case recovers:
+				pod.DB.FailWrites.Store(false)
+			default:
+				cancel()
+			}
+		}
+		err := watcher.FinalCheck(ctx)
+		cancel()
+		if saved := !pod.Stored("user1").Empty(); saved != recovers || (err == nil) != recovers {
+			t.Errorf("Redis recovers %v: saved %v, %v", recovers, saved, err)
+		}
+	}
+}
