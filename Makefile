@@ -1,0 +1,52 @@
+SHELL := bash
+.DEFAULT_GOAL := help
+.PHONY: help lint test test-short test-race sim bench bench-smoke deploy-check release
+
+# .ci/install links what it installs from .ci/tools. Debian keeps nginx and runc in /usr/sbin.
+export PATH := $(CURDIR)/.ci/tools:$(PATH):/usr/sbin
+export AXE_CORE ?= $(realpath .ci/tools/axe.min.js)
+
+# The checks of deploy are a module of their own, which keeps Kubernetes' types out of go.mod.
+DEPLOYCHECK := internal/test/deploycheck
+
+SCHEDULES ?= 2000
+BENCH ?= .
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-13s %s\n", $$1, $$2 }' Makefile
+
+lint: ## Check the format, lint, vet and build both modules, and check the workflow
+	@unformatted=$$(gofmt -l .) || exit; \
+	if [[ -n $$unformatted ]]; then printf 'gofmt would change:\n%s\n' "$$unformatted" >&2; exit 1; fi
+	golangci-lint run ./...
+	go vet ./...
+	CGO_ENABLED=0 go build ./...
+	cd $(DEPLOYCHECK) && golangci-lint run ./...
+	cd $(DEPLOYCHECK) && go vet ./...
+	cd $(DEPLOYCHECK) && CGO_ENABLED=0 go build ./...
+	actionlint .github/workflows/*.yml
+
+test: ## Run the tests
+	go test ./...
+
+test-short: ## Run all but the slow tests
+	go test -short ./...
+
+test-race: ## Run the tests with the race detector and no cached results
+	GOFLAGS="$$(go env GOFLAGS) -race -count=1 -timeout=40m" $(MAKE) test
+
+sim: ## Simulate SCHEDULES runs of the token store, then see it fail without each safeguard
+	go test -count=1 ./internal/test/sim -run 'NoSchedule|Safeguard' -schedules $(SCHEDULES) -safeguards
+
+bench: ## Run the benchmarks that match BENCH, or all, which takes about 50 minutes
+	go test ./internal/test/bench -run '^$$' -timeout 1h -bench '$(BENCH)'
+
+bench-smoke: ## Run each benchmark briefly, and judge no speed
+	go test -count=1 -timeout=30m ./internal/test/bench -smoke
+
+deploy-check: ## Check the image, the manifests, the chart and the archives (needs root)
+	cd $(DEPLOYCHECK) && go test -count=1 -timeout=30m ./...
+
+release: ## Build the archives of VERSION in dist, for every platform or for PLATFORMS
+	$(if $(VERSION),,$(error Name the version, as in: make release VERSION=1.2.0))
+	deploy/release.sh $(VERSION) $(PLATFORMS)
