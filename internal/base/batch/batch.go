@@ -6,23 +6,41 @@
 // is only ever sent in a call that starts after the request arrived.
 package batch
 
-import "sync"
+import (
+	"context"
+	"math"
+	"sync"
+	"time"
+)
+
+// MaxSize is the most requests in one batch. It keeps a call well within its timeout.
+const MaxSize = 512
+
+// A Scheduler starts goroutines and waits for them, as sched.Scheduler does for the token store.
+type Scheduler interface {
+	Go(work func())
+	Wait(ctx context.Context, signal <-chan struct{}, limit time.Duration) bool
+}
 
 // A Batcher gathers requests into batches. It is safe for concurrent use. Set its
 // exported fields before the first call to Do, and do not copy it afterwards.
 type Batcher[Request, Result any] struct {
 	// Send makes one call for a batch. It returns one result for each request, in
 	// the same order, or else an error, which every request of the batch gets.
-	Send func([]Request) ([]Result, error)
-	// FailFast gives a failed call's error to the batch that waited behind it too,
-	// without sending that batch. No request then waits through two timeouts.
+	// A request that is sent at once brings its own context. Any other call gets one
+	// that never ends, so Send must set a time limit.
+	Send func(context.Context, []Request) ([]Result, error)
+	// FailFast gives a failed call's error to the requests that waited behind it too,
+	// without sending them. No request then waits through two timeouts.
 	FailFast bool
+	// Sched may be nil, to use the Go runtime.
+	Sched Scheduler
 
 	mu sync.Mutex
 	// busy is true while a call is under way.
 	busy bool
-	// next holds the requests that wait for that call to end. It is nil if there are none.
-	next *batch[Request, Result]
+	// waiting holds the batches that wait for that call to end. All but the last are full.
+	waiting []*batch[Request, Result]
 }
 
 type batch[Request, Result any] struct {
@@ -33,17 +51,16 @@ type batch[Request, Result any] struct {
 	err     error
 }
 
-// Do sends request, alone or with others, and returns its result.
-func (b *Batcher[Request, Result]) Do(request Request) (Result, error) {
+// Do sends request, alone or with others, and returns its result. If ctx ends while
+// the request is in a batch, Do returns ctx's error, and the request may still be sent.
+func (b *Batcher[Request, Result]) Do(ctx context.Context, request Request) (Result, error) {
 	var results []Result
 	var err error
 	joined, index := b.join(request)
 	if joined == nil {
-		results, err = b.sendAlone(request)
+		results, err = b.sendAlone(ctx, request)
 	} else {
-		<-joined.done
-		results = joined.results
-		err = joined.err
+		results, err = b.await(ctx, joined)
 	}
 	if err != nil {
 		var none Result
@@ -52,7 +69,7 @@ func (b *Batcher[Request, Result]) Do(request Request) (Result, error) {
 	return results[index], nil
 }
 
-// join adds request to the next batch, and returns that batch and the request's index in it.
+// join adds request to the last batch that waits, and returns that batch and the request's index in it.
 // If the Batcher is idle, join marks it busy and returns nil, and sendAlone must follow.
 func (b *Batcher[Request, Result]) join(request Request) (joined *batch[Request, Result], index int) {
 	b.mu.Lock()
@@ -61,47 +78,87 @@ func (b *Batcher[Request, Result]) join(request Request) (joined *batch[Request,
 		b.busy = true
 		return nil, 0
 	}
-	if b.next == nil {
-		b.next = &batch[Request, Result]{requests: make([]Request, 0, 16), done: make(chan struct{})}
+	if len(b.waiting) == 0 || len(b.waiting[len(b.waiting)-1].requests) == MaxSize {
+		b.waiting = append(b.waiting, &batch[Request, Result]{requests: make([]Request, 0, 16), done: make(chan struct{})})
 	}
-	b.next.requests = append(b.next.requests, request)
-	return b.next, len(b.next.requests) - 1
+	last := b.waiting[len(b.waiting)-1]
+	last.requests = append(last.requests, request)
+	return last, len(last.requests) - 1
+}
+
+func (b *Batcher[Request, Result]) await(ctx context.Context, joined *batch[Request, Result]) ([]Result, error) {
+	if !b.scheduler().Wait(ctx, joined.done, math.MaxInt64) {
+		return nil, ctx.Err()
+	}
+	return joined.results, joined.err
 }
 
 // sendAlone sends one request on the calling goroutine. It leaves the requests that
 // arrive meanwhile to a new goroutine, so that this one does not wait for them.
-func (b *Batcher[Request, Result]) sendAlone(request Request) (results []Result, err error) {
+func (b *Batcher[Request, Result]) sendAlone(ctx context.Context, request Request) (results []Result, err error) {
 	// This is deferred so that a panic which net/http recovers does not leave the Batcher busy for good.
 	defer func() {
-		if next := b.takeNext(); next != nil {
-			go b.drain(next, err)
+		serverErr := err
+		if ctx.Err() != nil {
+			// The caller gave up, which says nothing about the server.
+			serverErr = nil
+		}
+		next := b.takeNext(serverErr)
+		if next != nil {
+			b.scheduler().Go(func() { b.drain(next) })
 		}
 	}()
-	return b.Send([]Request{request})
+	return b.Send(ctx, []Request{request})
 }
 
 // drain sends next, and then batch after batch until none waits.
-// previousErr is the error of the call that next has waited behind.
-func (b *Batcher[Request, Result]) drain(next *batch[Request, Result], previousErr error) {
+func (b *Batcher[Request, Result]) drain(next *batch[Request, Result]) {
 	for next != nil {
-		if b.FailFast && previousErr != nil {
-			next.err = previousErr
-			previousErr = nil
-		} else {
-			next.results, next.err = b.Send(next.requests)
-			previousErr = next.err
-		}
+		next.results, next.err = b.Send(context.Background(), next.requests)
 		close(next.done)
-		next = b.takeNext()
+		next = b.takeNext(next.err)
 	}
 }
 
-// takeNext removes and returns the batch that waits. If there is none, it marks the Batcher idle and returns nil.
-func (b *Batcher[Request, Result]) takeNext() *batch[Request, Result] {
+// takeNext removes and returns the batch to send after a call that has ended with previousErr.
+// If there is none, it marks the Batcher idle and returns nil.
+func (b *Batcher[Request, Result]) takeNext(previousErr error) *batch[Request, Result] {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	next := b.next
-	b.next = nil
-	b.busy = next != nil
+	if b.FailFast && previousErr != nil {
+		for _, failed := range b.waiting {
+			failed.err = previousErr
+			close(failed.done)
+		}
+		b.waiting = nil
+	}
+	if len(b.waiting) == 0 {
+		b.waiting = nil
+		b.busy = false
+		return nil
+	}
+	next := b.waiting[0]
+	b.waiting = b.waiting[1:]
 	return next
+}
+
+func (b *Batcher[Request, Result]) scheduler() Scheduler {
+	if b.Sched == nil {
+		return goRuntime{}
+	}
+	return b.Sched
+}
+
+// goRuntime is the default Scheduler. Its Wait has no time limit, since a Batcher sets none.
+type goRuntime struct{}
+
+func (goRuntime) Go(work func()) { go work() }
+
+func (goRuntime) Wait(ctx context.Context, signal <-chan struct{}, _ time.Duration) bool {
+	select {
+	case <-signal:
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }

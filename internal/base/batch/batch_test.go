@@ -1,6 +1,7 @@
 package batch
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"strings"
@@ -27,7 +28,7 @@ type server struct {
 
 func newServer() *server {
 	s := &server{outcome: make(chan error), returned: map[string]string{}}
-	s.batcher.Send = func(requests []string) ([]string, error) {
+	s.batcher.Send = func(_ context.Context, requests []string) ([]string, error) {
 		s.mu.Lock()
 		s.calls = append(s.calls, strings.Join(requests, ""))
 		s.mu.Unlock()
@@ -47,7 +48,7 @@ func newServer() *server {
 func (s *server) start(requests ...string) {
 	for _, request := range requests {
 		go func() {
-			result, err := s.batcher.Do(request)
+			result, err := s.batcher.Do(context.Background(), request)
 			if err != nil {
 				result = err.Error()
 			}
@@ -157,7 +158,7 @@ func TestACrowdMakesOneCallAtATimeAndEachGetsItsOwnResult(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const crowd, roundTrip = 1000, 10 * time.Millisecond
 		var calls, underWay atomic.Int64
-		batcher := Batcher[int, int]{Send: func(requests []int) ([]int, error) {
+		batcher := Batcher[int, int]{Send: func(_ context.Context, requests []int) ([]int, error) {
 			calls.Add(1)
 			if underWay.Add(1) > 1 {
 				t.Error("two calls were under way at once")
@@ -171,7 +172,7 @@ func TestACrowdMakesOneCallAtATimeAndEachGetsItsOwnResult(t *testing.T) {
 			requests.Go(func() {
 				// The requests arrive over ten round trips.
 				time.Sleep(time.Duration(i%10) * roundTrip)
-				if got, err := batcher.Do(i); got != i || err != nil {
+				if got, err := batcher.Do(t.Context(), i); got != i || err != nil {
 					t.Errorf("request %d got %d, %v", i, got, err)
 				}
 			})
@@ -185,7 +186,7 @@ func TestACrowdMakesOneCallAtATimeAndEachGetsItsOwnResult(t *testing.T) {
 
 func TestARecoveredPanicDoesNotBlockLaterRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		batcher := Batcher[int, int]{Send: func(requests []int) ([]int, error) {
+		batcher := Batcher[int, int]{Send: func(_ context.Context, requests []int) ([]int, error) {
 			if requests[0] == 0 {
 				panic("a bad request")
 			}
@@ -193,9 +194,50 @@ func TestARecoveredPanicDoesNotBlockLaterRequests(t *testing.T) {
 		}}
 		func() {
 			defer func() { _ = recover() }()
-			_, _ = batcher.Do(0)
+			_, _ = batcher.Do(t.Context(), 0)
 		}()
-		if got, err := batcher.Do(1); got != 1 || err != nil {
+		if got, err := batcher.Do(t.Context(), 1); got != 1 || err != nil {
+			t.Errorf("got %d, %v", got, err)
+		}
+	})
+}
+
+func TestABatchHoldsAtMostMaxSizeAndFailFastReachesEveryBatch(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newServer()
+		s.batcher.FailFast = true
+		s.start("a")
+		s.start(slices.Repeat([]string{"b"}, 2*MaxSize)...)
+		s.start("c")
+		s.endCall(nil)
+		s.endCall(errDown)
+		s.wantCalls(t, "a", strings.Repeat("b", MaxSize))
+		s.wantReturned(t, "c", errDown.Error())
+	})
+}
+
+func TestACallerThatGivesUpFailsNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		batcher := Batcher[int, int]{FailFast: true, Send: func(ctx context.Context, requests []int) ([]int, error) {
+			select {
+			case <-ctx.Done():
+				return nil, ctx.Err()
+			case <-time.After(time.Minute):
+				return requests, nil
+			}
+		}}
+		// The first of these is sent at once, and the second waits in a batch.
+		for i := range 2 {
+			go func() {
+				ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+				defer cancel()
+				if _, err := batcher.Do(ctx, i); !errors.Is(err, context.DeadlineExceeded) {
+					t.Errorf("request %d got %v", i, err)
+				}
+			}()
+			synctest.Wait()
+		}
+		if got, err := batcher.Do(t.Context(), 2); got != 2 || err != nil {
 			t.Errorf("got %d, %v", got, err)
 		}
 	})

@@ -89,12 +89,12 @@ func (s *Store) End(scope string) {
 		return
 	}
 	// endBatch deals with failures itself.
-	_, _ = s.ends.Do(scope)
+	_, _ = s.ends.Do(context.Background(), scope)
 }
 
 // endBatch ends the generations of scopes, which may repeat. It never returns an
 // error: a scope for which Redis fails becomes pending instead.
-func (s *Store) endBatch(scopes []string) ([]struct{}, error) {
+func (s *Store) endBatch(_ context.Context, scopes []string) ([]struct{}, error) {
 	toDelete := map[string]int{}
 	for _, scope := range scopes {
 		// The scope may have become pending while this batch waited.

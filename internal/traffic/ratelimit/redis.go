@@ -53,7 +53,7 @@ func (s *sharedWindows) tryAcquire(a attempt) (wait time.Duration, ok bool) {
 	if s.inOutage() {
 		return 0, false
 	}
-	microseconds, err := a.set.attempts.Do(a)
+	microseconds, err := a.set.attempts.Do(context.Background(), a)
 	if err != nil {
 		s.recordFailure(a.set, err)
 		return 0, false
@@ -62,7 +62,7 @@ func (s *sharedWindows) tryAcquire(a attempt) (wait time.Duration, ok bool) {
 }
 
 // runAcquireScript runs attempts on one windowSet in one round trip, and returns each one's wait in microseconds.
-func (s *sharedWindows) runAcquireScript(attempts []attempt) ([]int64, error) {
+func (s *sharedWindows) runAcquireScript(_ context.Context, attempts []attempt) ([]int64, error) {
 	ctx, cancel := redisContext()
 	defer cancel()
 	set := attempts[0].set
@@ -111,7 +111,7 @@ func (s *sharedWindows) probe(o *outage) {
 	time.Sleep(probeDelay)
 	// This runs the real script, but takes no slot.
 	harmless := attempt{request: newRequest(o.set, naming.OtherCaller, time.Now()), timeout: leaveQueue}
-	if _, err := s.runAcquireScript([]attempt{harmless}); err != nil {
+	if _, err := s.runAcquireScript(context.Background(), []attempt{harmless}); err != nil {
 		s.failures.Inc()
 		return
 	}
