@@ -376,10 +376,15 @@ func (db podDB) SwapSharedState(ctx context.Context, old, next string) (swapped 
 	return swapped, err
 }
 
-func (db podDB) SwapAll(ctx context.Context, changes []records.Change) []bool {
-	swapped := make([]bool, len(changes))
-	for i, c := range changes {
-		swapped[i], _ = db.Swap(ctx, c)
+func (db podDB) SwapAll(ctx context.Context, changes []records.Change) (results []records.WriteResult) {
+	err := db.call(ctx, dbWrite, func(m *sim.Memory) error {
+		results = m.SwapAll(ctx, changes)
+		return nil
+	})
+	if err != nil {
+		return slices.Repeat([]records.WriteResult{{Err: err}}, len(changes))
 	}
-	return swapped
+	return results
 }
+
+func (db podDB) Shard(context.Context, string) (string, error) { return "", nil }

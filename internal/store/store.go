@@ -81,9 +81,9 @@ type Parts struct {
 // New returns the parts. It makes no call to the DB.
 func New(cfg Config) (*Parts, error) {
 	clock := &sched.Clock{Sched: cfg.Sched}
-	shared := &sharedstate.Client{DB: cfg.DB, Clock: clock, BreakerOpen: cfg.Metrics.BreakerOpen, Log: cfg.Log}
+	shared := sharedstate.NewClient(cfg.DB, clock, cfg.Metrics.BreakerOpen, cfg.Log)
 	rs := &records.Records{
-		DB:           cfg.DB,
+		DB:           records.Batched(cfg.DB, cfg.Sched),
 		Codec:        cfg.Codec,
 		RefreshAhead: cfg.RefreshAhead,
 		EventDue:     sched.NewSignal(),

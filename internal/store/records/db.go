@@ -31,14 +31,16 @@ type DB interface {
 	Read(ctx context.Context, users ...string) ([]Value, error)
 	// Swap makes the change if the stored value is still change.Old, or is already change.New.
 	Swap(ctx context.Context, change Change) (swapped bool, err error)
-	// SwapAll tries the changes in one round trip, and reports which are known to be saved.
-	SwapAll(ctx context.Context, changes []Change) (swapped []bool)
+	// SwapAll is Swap for several changes, in order, in one round trip to each shard.
+	SwapAll(ctx context.Context, changes []Change) []WriteResult
 	// Delete removes a record whatever it holds, stores history for DeletionTTL, and reports whether there was a record.
 	Delete(ctx context.Context, user, history string) (existed bool, err error)
 	// Scan returns the next page of the users that have a record.
 	Scan(ctx context.Context, at Position) (users []string, next Position, err error)
 	// UpdateIndex puts the entries in the index.
 	UpdateIndex(ctx context.Context, entries []IndexEntry) error
+	// Shard names the server that holds user's record. Only a Cluster has more than one.
+	Shard(ctx context.Context, user string) (string, error)
 }
 
 // DeletionTTL is how long Redis keeps the history of a deleted grant, which tells a deletion from lost data.
@@ -72,6 +74,13 @@ type Change struct {
 	Old, New grant.Raw
 	// Durable makes the write wait for the replicas, if there are any to wait for.
 	Durable bool
+}
+
+// A WriteResult is what came of one write among several.
+type WriteResult struct {
+	// Written means that the write took effect, and is known to be saved.
+	Written bool
+	Err     error
 }
 
 // A Position is how far a scan has come. The zero Position is both its start and its end.

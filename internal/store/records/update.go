@@ -214,10 +214,11 @@ func (rs *Records) swapAll(ctx context.Context, edited []*Stored) (swapped []boo
 			return nil, err
 		}
 	}
-	swapped = rs.DB.SwapAll(ctx, changes)
-	for i, stored := range edited {
-		if swapped[i] {
-			stored.setWritten(changes[i].New)
+	swapped = make([]bool, len(changes))
+	for i, result := range rs.DB.SwapAll(ctx, changes) {
+		swapped[i] = result.Written
+		if result.Written {
+			edited[i].setWritten(changes[i].New)
 		}
 	}
 	return swapped, nil

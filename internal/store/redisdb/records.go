@@ -85,39 +85,45 @@ var deletionTTL = strconv.FormatInt(records.DeletionTTL.Milliseconds(), 10)
 
 // Swap implements records.DB.
 func (db Records) Swap(ctx context.Context, c records.Change) (swapped bool, err error) {
-	keys, args := db.swapArguments(c)
-	return db.write(ctx, c.Durable, swapScript, keys, args)
-}
-
-func (db Records) swapArguments(c records.Change) (keys, args []string) {
-	keys = []string{db.grantKey(c.User), db.historyKey(c.User)}
-	args = []string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionTTL}
-	return keys, args
+	return db.write(ctx, db.swapWrite(c))
 }
 
 // SwapAll implements records.DB.
-func (db Records) SwapAll(ctx context.Context, changes []records.Change) []bool {
-	swapped := make([]bool, len(changes))
-	// Replicas confirm only a write that is made on its own, so the caller must use Swap for each.
-	if db.WaitReplicas > 0 {
-		return swapped
-	}
-	pipe := db.Redis.Pipeline()
-	results := make([]*redis.Cmd, len(changes))
+func (db Records) SwapAll(ctx context.Context, changes []records.Change) []records.WriteResult {
+	writes := make([]write, len(changes))
 	for i, c := range changes {
-		keys, args := db.swapArguments(c)
-		results[i] = swapScript.Eval(ctx, pipe, keys, args)
+		writes[i] = db.swapWrite(c)
 	}
-	// A failure shows in its own result.
-	_, _ = call(ctx, db.client, pipe.Exec)
-	for i, result := range results {
-		swapped[i], _ = result.Bool()
+	return db.writeAll(ctx, writes)
+}
+
+func (db Records) swapWrite(c records.Change) write {
+	return write{
+		script:  swapScript,
+		keys:    []string{db.grantKey(c.User), db.historyKey(c.User)},
+		args:    []string{c.Old.Record.Reveal(), c.Old.History, c.New.Record.Reveal(), c.New.History, deletionTTL},
+		durable: c.Durable,
 	}
-	return swapped
 }
 
 // Delete implements records.DB.
 func (db Records) Delete(ctx context.Context, user, history string) (existed bool, err error) {
 	keys := []string{db.grantKey(user), db.historyKey(user)}
-	return db.write(ctx, true, deleteScript, keys, []string{history, deletionTTL})
+	return db.write(ctx, write{script: deleteScript, keys: keys, args: []string{history, deletionTTL}, durable: true})
+}
+
+// Shard implements records.DB.
+func (db Records) Shard(ctx context.Context, user string) (string, error) {
+	cluster, ok := db.Redis.(*redis.ClusterClient)
+	if !ok {
+		return "", nil
+	}
+	// This calls Redis only if the client does not know the Cluster's nodes yet.
+	return call(ctx, db.client, func(ctx context.Context) (string, error) {
+		primary, err := cluster.MasterForKey(ctx, db.grantKey(user))
+		if err != nil {
+			return "", err
+		}
+		return primary.Options().Addr, nil
+	})
 }

@@ -147,7 +147,8 @@ func TestSwapAllReportsEachChangeOnItsOwn(t *testing.T) {
 	for _, user := range []string{"bob", "carol", "alice"} {
 		changes = append(changes, records.Change{User: user, New: raw("record", "history")})
 	}
-	if got := db.SwapAll(t.Context(), changes); !slices.Equal(got, []bool{false, false, true}) {
+	want := []records.WriteResult{{}, {Err: errWrongType}, {Written: true}}
+	if got := db.SwapAll(t.Context(), changes); !slices.Equal(got, want) {
 		t.Errorf("got %v", got)
 	}
 	wantValue(t, server, aliceRecord, "record")
@@ -208,9 +209,12 @@ func TestADurableWriteFailsUnlessReplicasConfirmIt(t *testing.T) {
 	server := testrig.RealRedis(t)
 	db := New(Config{Redis: server.NewClient(), Prefix: "test:", WaitReplicas: 1})
 	change := records.Change{User: "alice", New: raw("record", "history")}
-	if swapped := db.SwapAll(t.Context(), []records.Change{change}); swapped[0] {
-		t.Error("SwapAll reported a write that no replica has confirmed")
+	durable := records.Change{User: "bob", New: raw("record", "history"), Durable: true}
+	results := db.SwapAll(t.Context(), []records.Change{change, durable})
+	if !results[0].Written || results[1].Written {
+		t.Errorf("SwapAll gives %v, though no replica has confirmed the second write", results)
 	}
+	wantUnavailable(t, results[1].Err, "Too few")
 	if !testrig.Must(db.Swap(t.Context(), change)) {
 		t.Error("a write that need not be durable failed")
 	}
@@ -245,6 +249,12 @@ func TestADurableWriteIsOnTheReplicaWhenItReturns(t *testing.T) {
 	if testrig.Must(db.Swap(t.Context(), change)) {
 		t.Error("it was swapped over what it had not read")
 	}
+
+	change.User = "bob"
+	if result := db.SwapAll(t.Context(), []records.Change{change})[0]; !result.Written {
+		t.Errorf("SwapAll gives %v", result)
+	}
+	wantValue(t, replica, "test:grant:{bob}", "other")
 }
 
 func TestProbeLeavesNoKeyAndNoticesADeniedCommand(t *testing.T) {

@@ -106,19 +106,24 @@ func callWithin[T any](ctx context.Context, db *client, timeout time.Duration, d
 	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	result, err := do(bounded)
+	return result, db.explain(ctx, err)
+}
+
+// explain turns the failure of a call into a problem.Error, and counts it if it is Redis's. ctx is the caller's.
+func (db *client) explain(ctx context.Context, err error) error {
 	switch {
 	case err == nil:
-		return result, nil
+		return nil
 	case errors.Is(ctx.Err(), context.Canceled):
 		// The caller gave up, which is not Redis's failure.
-		return result, records.ErrClosed
+		return records.ErrClosed
 	case isWrongType(err):
-		return result, errWrongType
+		return errWrongType
 	}
 	if db.Errors != nil {
 		db.Errors.Inc()
 	}
-	return result, redisconn.Explain(err)
+	return redisconn.Explain(err)
 }
 
 // parseTime reads the two fields that TIME gives.

@@ -24,5 +24,5 @@ func (db SharedState) ReadSharedState(ctx context.Context) (value string, at tim
 
 // SwapSharedState implements sharedstate.DB.
 func (db SharedState) SwapSharedState(ctx context.Context, old, next string) (swapped bool, err error) {
-	return db.write(ctx, false, swapStateScript, db.stateKeys(), []string{old, next})
+	return db.write(ctx, write{script: swapStateScript, keys: db.stateKeys(), args: []string{old, next}})
 }

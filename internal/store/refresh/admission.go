@@ -32,6 +32,7 @@ var admissionTimeouts = map[sharedstate.Kind]time.Duration{
 // after a local failure, which is a failed connection or invalid_client.
 type admission struct {
 	shared *sharedstate.Client
+	clock  *sched.Clock
 	sched  sched.Scheduler
 	// probeIfDue starts a probe in the background, if the breaker wants one.
 	probeIfDue func()
@@ -48,7 +49,7 @@ func (a *admission) precheck(kind sharedstate.Kind) error {
 		return nil
 	}
 	state := a.shared.Recent()
-	reason, wait := state.Stopped(kind, a.shared.Clock.Now())
+	reason, wait := state.Stopped(kind, a.clock.Now())
 	wontWait := kind == sharedstate.Background || kind == sharedstate.Awaited && wait > maxStopWait
 	if reason != "" && wontWait {
 		return stoppedError(reason, wait)

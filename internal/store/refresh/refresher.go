@@ -98,7 +98,7 @@ func New(cfg Config) *Refresher {
 	}
 	reauth := &reauthTracker{Config: &cfg}
 	rf := &Refresher{cfg: &cfg, tasks: map[string]*task{}}
-	rf.admission = &admission{shared: cfg.Shared, sched: cfg.Sched, probeIfDue: rf.ProbeIfDue}
+	rf.admission = &admission{shared: cfg.Shared, clock: cfg.Records.Clock, sched: cfg.Sched, probeIfDue: rf.ProbeIfDue}
 	rf.sender = newSender(&cfg, rf.admission, reauth, &rf.running)
 	rf.protocol = &protocol{Config: &cfg, admission: rf.admission, sender: rf.sender, reauth: reauth, running: &rf.running}
 	return rf

@@ -219,7 +219,7 @@ func (r *rig) newPod(options ...func(*refresh.Config)) *pod {
 
 	p := &pod{t: r.t, metrics: metrics.New(""), beginClosing: beginClosing, finishClosing: finishClosing}
 	p.conn = &conn{Memory: r.redis, mu: &r.mu}
-	p.shared = &sharedstate.Client{DB: p.conn, Clock: clock, BreakerOpen: p.metrics.BreakerOpen, Log: log}
+	p.shared = sharedstate.NewClient(p.conn, clock, p.metrics.BreakerOpen, log)
 	p.records = &records.Records{
 		DB: p.conn, Codec: testrig.Must(grant.NewCodec(nil)), RefreshAhead: time.Hour,
 		EventDue: sched.NewSignal(), Clock: clock, Sched: scheduler, Log: log,

@@ -10,6 +10,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"harvest-proxy/internal/base/batch"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
@@ -51,16 +52,26 @@ func decode(value string) State {
 
 // A Client reads and changes the shared state for one pod. It remembers the latest version that it has seen.
 type Client struct {
-	DB    DB
-	Clock *sched.Clock
-	// BreakerOpen is set to 1 while refreshing is stopped.
-	BreakerOpen prometheus.Gauge
-	Log         *slog.Logger
+	db          DB
+	clock       *sched.Clock
+	breakerOpen prometheus.Gauge
+	log         *slog.Logger
+	// updates joins this pod's concurrent updates into one, since they would only conflict with each other.
+	updates batch.Batcher[*update, struct{}]
 
 	mu     sync.Mutex
 	latest snapshot
 	// stopped is what BreakerOpen and the log last said.
 	stopped bool
+}
+
+// NewClient returns a Client that sets breakerOpen to 1 while refreshing is stopped.
+func NewClient(db DB, clock *sched.Clock, breakerOpen prometheus.Gauge, log *slog.Logger) *Client {
+	c := &Client{db: db, clock: clock, breakerOpen: breakerOpen, log: log}
+	c.updates.Send = c.updateAll
+	c.updates.FailFast = true
+	c.updates.Sched = clock.Sched
+	return c
 }
 
 // A snapshot is the shared state as a pod saw it.
@@ -82,34 +93,50 @@ func (c *Client) latestSnapshot() snapshot {
 // else the zero State. It does not call Redis. The caller must not change the result.
 func (c *Client) Recent() State {
 	latest := c.latestSnapshot()
-	if c.Clock.Sched.Uptime()-latest.readAt >= PollInterval {
+	if c.clock.Sched.Uptime()-latest.readAt >= PollInterval {
 		return State{}
 	}
 	return latest.state
 }
 
-// Update reads the shared state and calls change, which edits it and reports
-// whether to store the edit. The write is a compare-and-set, and change is called
-// again after each conflict. Update also notices when Redis has lost writes.
-func (c *Client) Update(ctx context.Context, change func(state *State, now time.Time) bool) error {
-	for range maxConflicts {
-		conflict, err := c.tryUpdate(ctx, change)
-		if !conflict {
-			return err
-		}
-	}
-	return errContended
+// A ChangeFunc edits the shared state, and reports whether to store the edit. It must not block.
+type ChangeFunc func(state *State, now time.Time) (store bool)
+
+// Update reads the shared state and calls change. The write is a compare-and-set, and change is called again
+// after each conflict, but never once Update has returned. Update also notices when Redis has lost writes.
+func (c *Client) Update(ctx context.Context, change ChangeFunc) error {
+	u := &update{change: change}
+	defer u.abandon()
+	_, err := c.updates.Do(ctx, u)
+	return records.WaitError(err)
 }
 
-func (c *Client) tryUpdate(ctx context.Context, change func(state *State, now time.Time) bool) (conflict bool, err error) {
-	// This is taken before the read, so that a concurrent update by this pod cannot look like a lost write.
+// updateAll makes several updates in one compare-and-set.
+func (c *Client) updateAll(ctx context.Context, updates []*update) ([]struct{}, error) {
+	changeAll := func(state *State, now time.Time) (store bool) {
+		for _, u := range updates {
+			applied := u.apply(state, now)
+			store = store || applied
+		}
+		return store
+	}
+	for range maxConflicts {
+		conflict, err := c.tryUpdate(ctx, changeAll)
+		if !conflict {
+			return make([]struct{}, len(updates)), err
+		}
+	}
+	return nil, errContended
+}
+
+func (c *Client) tryUpdate(ctx context.Context, change ChangeFunc) (conflict bool, err error) {
 	known := c.latestSnapshot()
-	began := c.Clock.Sched.Uptime()
-	value, now, err := c.DB.ReadSharedState(ctx)
+	began := c.clock.Sched.Uptime()
+	value, now, err := c.db.ReadSharedState(ctx)
 	if err != nil {
 		return false, err
 	}
-	c.Clock.Set(now, began)
+	c.clock.Set(now, began)
 
 	state := known.state.clone()
 	if value != known.value {
@@ -128,59 +155,76 @@ func (c *Client) tryUpdate(ctx context.Context, change func(state *State, now ti
 		state.NoteLostWrites(now)
 	}
 
-	edited := state.clone()
-	changed := change(&edited, now)
+	changed := change(&state, now)
 	if changed || lostWrites || misdated {
-		edited.Version = state.Version + 1
-		edited.At = now
-		encoded, err := json.Marshal(edited)
+		state.Version++
+		state.At = now
+		encoded, err := json.Marshal(state)
 		if err != nil {
 			return false, err
 		}
-		swapped, err := c.DB.SwapSharedState(ctx, value, string(encoded))
+		swapped, err := c.db.SwapSharedState(ctx, value, string(encoded))
 		if err != nil {
 			return false, err
 		}
 		if !swapped {
 			return true, nil
 		}
-		state = edited
 		value = string(encoded)
 	}
 
 	if lostWrites {
-		c.Log.Warn("Redis has lost writes; refreshing waits while pods write back the grants that they hold")
+		c.log.Warn("Redis has lost writes; refreshing waits while pods write back the grants that they hold")
 	}
 	c.remember(snapshot{state: state, value: value, readAt: began}, now)
 	return false, nil
 }
 
-// remember keeps seen, unless a concurrent update has seen a later version. It
-// reports in the gauge and the log when refreshing has stopped or resumed.
+// remember keeps seen, and reports in the gauge and the log when refreshing has stopped or resumed.
 func (c *Client) remember(seen snapshot, now time.Time) {
 	reason, _ := seen.state.Breaker.Stopped(Background, now)
 	stopped := reason != ""
 
 	c.mu.Lock()
-	if seen.state.Version < c.latest.state.Version {
-		c.mu.Unlock()
-		return
-	}
-	justStopped := stopped && !c.stopped
-	justResumed := !stopped && c.stopped
+	wasStopped := c.stopped
 	c.latest = seen
 	c.stopped = stopped
-	if justStopped {
-		c.BreakerOpen.Set(1)
-	} else if justResumed {
-		c.BreakerOpen.Set(0)
-	}
 	c.mu.Unlock()
 
-	// A write to the log can block, so it is made without the lock.
-	if justStopped {
-		c.Log.Warn("refreshing is stopped on every pod", "reason", reason, "grants_in_doubt", seen.state.Breaker.UnknownOutcomes)
-	} else if justResumed {
-		c.Log.Info("refreshing has resumed")
+	switch {
+	case stopped && !wasStopped:
+		c.breakerOpen.Set(1)
+		c.log.Warn("refreshing is stopped on every pod", "reason", reason, "grants_in_doubt", seen.state.Breaker.UnknownOutcomes)
+	case wasStopped && !stopped:
+		c.breakerOpen.Set(0)
+		c.log.Info("refreshing has resumed")
 	}
+}
+
+// An update is one call of Update, whose change another goroutine may run.
+type update struct {
+	mu sync.Mutex
+	// change is nil once the caller has stopped waiting.
+	change ChangeFunc
+}
+
+// apply edits state if the change wants its edit stored, and reports whether it does.
+func (u *update) apply(state *State, now time.Time) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.change == nil {
+		return false
+	}
+	edited := state.clone()
+	store := u.change(&edited, now)
+	if store {
+		*state = edited
+	}
+	return store
+}
+
+func (u *update) abandon() {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.change = nil
 }

@@ -5,9 +5,12 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/metrics"
 )
@@ -34,12 +37,7 @@ func (db *fakeDB) SwapSharedState(_ context.Context, old, next string) (bool, er
 }
 
 func newClient(db DB) *Client {
-	return &Client{
-		DB:          db,
-		Clock:       &sched.Clock{Sched: sched.Real{}},
-		BreakerOpen: metrics.New("").BreakerOpen,
-		Log:         slog.New(slog.DiscardHandler),
-	}
+	return NewClient(db, &sched.Clock{Sched: sched.Real{}}, metrics.New("").BreakerOpen, slog.New(slog.DiscardHandler))
 }
 
 func requestCheck(c *Client, user string) error {
@@ -80,4 +78,41 @@ func TestAPodThatSeesTheStateGoBackRestoresItAndBlocksTokenCalls(t *testing.T) {
 			t.Errorf("%s: a call waits %v, and Redis has %s", name, wait, db.value)
 		}
 	}
+}
+
+func TestAPodsConcurrentUpdatesShareAWriteAndOneThatGaveUpIsLeftOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := &fakeDB{beforeSwap: func() { time.Sleep(time.Second) }}
+		c := newClient(db)
+		var updates sync.WaitGroup
+		for _, user := range []string{"alice", "bob", "carol"} {
+			updates.Go(func() {
+				if err := requestCheck(c, user); err != nil {
+					t.Error(err)
+				}
+			})
+			synctest.Wait()
+		}
+		updates.Go(func() {
+			_ = c.Update(t.Context(), func(state *State, now time.Time) bool {
+				state.RequestCheck("not to be stored", now)
+				return false
+			})
+		})
+		impatient, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+		defer cancel()
+		err := c.Update(impatient, func(*State, time.Time) bool {
+			t.Error("a change ran after its Update had returned")
+			return true
+		})
+		if !records.Unavailable(err) {
+			t.Errorf("the update that gave up got %v", err)
+		}
+		updates.Wait()
+
+		state := decode(db.value)
+		if state.Version != 2 || !slices.Equal(state.CheckUsers, []string{"alice", "bob", "carol"}) {
+			t.Errorf("Redis has %s", db.value)
+		}
+	})
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"harvest-proxy/internal/store/lease"
@@ -85,6 +86,14 @@ func (l *link) Read(ctx context.Context, users ...string) ([]records.Value, erro
 
 func (l *link) Swap(ctx context.Context, c records.Change) (bool, error) {
 	return roundTrip(ctx, l, writes, func() (bool, error) { return l.server.Swap(ctx, c) })
+}
+
+func (l *link) SwapAll(ctx context.Context, changes []records.Change) []records.WriteResult {
+	results, err := roundTrip(ctx, l, writes, func() ([]records.WriteResult, error) { return l.server.SwapAll(ctx, changes), nil })
+	if err != nil {
+		return slices.Repeat([]records.WriteResult{{Err: err}}, len(changes))
+	}
+	return results
 }
 
 func (l *link) Delete(ctx context.Context, user, history string) (bool, error) {

@@ -88,13 +88,15 @@ func (m *Memory) Swap(ctx context.Context, c records.Change) (bool, error) {
 	return true, nil
 }
 
-func (m *Memory) SwapAll(ctx context.Context, changes []records.Change) []bool {
-	swapped := make([]bool, len(changes))
+func (m *Memory) SwapAll(ctx context.Context, changes []records.Change) []records.WriteResult {
+	results := make([]records.WriteResult, len(changes))
 	for i, c := range changes {
-		swapped[i], _ = m.Swap(ctx, c)
+		results[i].Written, results[i].Err = m.Swap(ctx, c)
 	}
-	return swapped
+	return results
 }
+
+func (m *Memory) Shard(context.Context, string) (string, error) { return "", nil }
 
 func (m *Memory) Delete(_ context.Context, user, history string) (bool, error) {
 	_, existed := m.records[user]

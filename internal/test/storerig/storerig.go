@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -146,12 +147,12 @@ func (db *DB) Swap(ctx context.Context, change records.Change) (bool, error) {
 }
 
 // SwapAll implements records.DB.
-func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []bool {
+func (db *DB) SwapAll(ctx context.Context, changes []records.Change) []records.WriteResult {
 	if db.BeforeWrite != nil {
 		db.BeforeWrite()
 	}
 	if db.FailWrites.Load() {
-		return make([]bool, len(changes))
+		return slices.Repeat([]records.WriteResult{{Err: records.ErrUnavailable}}, len(changes))
 	}
 	return db.DB.SwapAll(ctx, changes)
 }
