@@ -6,36 +6,24 @@ import (
 	"time"
 
 	"harvest-proxy/internal/store/grant"
-	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/store/sharedstate"
 )
 
+// A pod's back-off doubles from minBackOff to maxBackOff.
 const (
-	// maxStopWait is the longest stop of the breaker that a caller waits out. A longer one is an error at once.
-	maxStopWait = 8 * time.Second
-	// A pod's back-off doubles from minBackOff to maxBackOff.
 	minBackOff = 2 * time.Second
 	maxBackOff = 30 * time.Second
 )
-
-// admissionTimeouts says how long each kind of call waits to be admitted.
-var admissionTimeouts = map[sharedstate.Kind]time.Duration{
-	sharedstate.Background: 2 * time.Second,
-	sharedstate.Awaited:    WaitTimeout,
-	sharedstate.Manual:     WaitTimeout,
-	sharedstate.Probe:      0,
-}
 
 // admission decides when this pod may call the token endpoint. Two things can
 // hold a call back: the breaker that all pods share, and this pod's own back-off
 // after a local failure, which is a failed connection or invalid_client.
 type admission struct {
-	shared *sharedstate.Client
-	clock  *sched.Clock
-	sched  sched.Scheduler
-	// probeIfDue starts a probe in the background, if the breaker wants one.
-	probeIfDue func()
+	shared  *sharedstate.Client
+	clock   *sched.Clock
+	sched   sched.Scheduler
+	permits *permitPoller
 
 	mu            sync.Mutex
 	backOff       time.Duration // zero unless the last call failed locally
@@ -68,7 +56,7 @@ func (a *admission) precheck(kind sharedstate.Kind) error {
 //
 // The caller must report every call whose Until has been set, even after an
 // error: Redis may have stored the admission and only its response been lost.
-func (a *admission) admit(ctx context.Context, call *sharedstate.Call, failIfBusy bool) error {
+func (a *admission) admit(call *sharedstate.Call, failIfBusy bool) error {
 	if err := a.precheck(call.Kind); err != nil {
 		return err
 	}
@@ -77,41 +65,7 @@ func (a *admission) admit(ctx context.Context, call *sharedstate.Call, failIfBus
 	a.backOffUntil = a.sched.Uptime() + a.backOff
 	a.mu.Unlock()
 
-	deadline := a.sched.Uptime() + admissionTimeouts[call.Kind]
-	for pause := firstPollInterval; ; pause = min(2*pause, PollInterval) {
-		var stopReason string
-		var wait time.Duration
-		err := a.shared.Update(ctx, func(state *sharedstate.State, now time.Time) bool {
-			stopReason, _ = state.Stopped(call.Kind, now)
-			wait = state.Admit(call, now)
-			return wait == 0
-		})
-		if err != nil {
-			return err
-		}
-		if wait == 0 {
-			return nil
-		}
-		if call.Kind != sharedstate.Probe {
-			// If the breaker is open, only a probe can end the wait.
-			a.probeIfDue()
-		}
-
-		tooLong := wait > min(deadline-a.sched.Uptime(), maxStopWait)
-		onlyBusy := wait == sharedstate.Busy && stopReason == ""
-		if tooLong && stopReason != "" {
-			return stoppedError(stopReason, wait)
-		}
-		if tooLong || failIfBusy && onlyBusy {
-			return errNotAdmitted
-		}
-
-		// The breaker is asked again at least once a second, since a stop can end early.
-		jitteredPause := pause/2 + a.sched.Jitter(pause/2)
-		if !sched.Sleep(ctx, a.sched, max(min(wait, time.Second), jitteredPause)) {
-			return records.ErrClosed
-		}
-	}
+	return a.permits.acquire(call, failIfBusy)
 }
 
 // updateBackOff lengthens this pod's back-off after a local failure, and ends it after any other outcome.

@@ -24,7 +24,8 @@
 // protocol.go and 5 to 7 are in send.go:
 //
 //  1. Read the grant from Redis, and end if it meets the goal. If another pod
-//     has the user's lease, poll until that pod has saved its result.
+//     has the user's lease, poll until that pod has saved its result. Otherwise
+//     wait for a turn in the pod's queue, and after a wait read the grant again.
 //  2. Acquire the user's lease, and keep renewing it. The lease tells other pods
 //     to wait. It expires if this pod dies.
 //  3. Ask the circuit breaker, which all pods share, to admit a token call.
@@ -36,8 +37,14 @@
 //  6. Put the new tokens in the pod's cache, and then save them to Redis. The save
 //     needs no lease. It yields only to a later state of the grant, such as a
 //     deletion or a new authorization, as grant.Later decides.
-//  7. Report the outcome to the breaker. That does not wait for the retries of a
-//     save that has failed. The task releases the lease when it ends.
+//  7. Report the outcome to the breaker, while the save is under way. The task
+//     releases the lease when it ends.
+//
+// # In a crowd
+//
+// Redis's load depends on the refreshes in flight, and not on how many wait. The
+// queue lets only a few tasks past step 1, and one poller takes step 3 for all of
+// those. Steps 4 and 6 have priority, so they wait for no other call to Redis.
 //
 // # When a step fails
 //

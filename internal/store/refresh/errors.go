@@ -22,17 +22,15 @@ var (
 	ErrNoClient = problem.New(problem.RefreshFailed,
 		"This grant needs a refresh, which takes an OAuth application. Set HARVEST_CLIENT_ID and HARVEST_CLIENT_SECRET.")
 	// ErrStillRefreshing means that the caller's wait has timed out. The refresh itself goes on.
-	ErrStillRefreshing = problem.New(problem.RefreshFailed,
-		"The refresh of this grant is taking too long. It goes on in the background, so try again shortly.")
+	ErrStillRefreshing = &problem.Error{
+		Code:       problem.RefreshFailed,
+		Message:    "The refresh of this grant is taking too long. It goes on in the background, so try again shortly.",
+		RetryAfter: time.Second,
+	}
 
 	errNothingToRefresh = problem.New(problem.BadRequest,
 		"This grant has no refresh token, so there is nothing to refresh. Store a new grant to replace its access token.")
-	errNotAdmitted = &problem.Error{
-		Code:       problem.RefreshFailed,
-		Message:    "This grant's refresh did not get its turn in time. The grant is kept, so try again shortly.",
-		Cause:      ErrBusy,
-		RetryAfter: time.Second,
-	}
+	errNotAdmitted      = notAdmittedError(time.Second)
 	errTakeoverDeferred = ErrStillRefreshing.Because(errors.New("another pod's refresh is unfinished"))
 	errUnsaved          = records.ErrUnavailable.Because(errors.New("the last refresh is not saved yet"))
 )
@@ -64,6 +62,16 @@ func callFailedError(reason string, retryAfter time.Duration) *problem.Error {
 		Code: problem.RefreshFailed,
 		Message: "Harvest did not renew this user's token: " + reason + ". The grant is kept and will be tried again; " +
 			"if this lasts, check HARVEST_CLIENT_ID, HARVEST_CLIENT_SECRET and Harvest's status.",
+		RetryAfter: retryAfter,
+	}
+}
+
+func notAdmittedError(retryAfter time.Duration) error {
+	return &problem.Error{
+		Code: problem.RefreshFailed,
+		Message: "Other grants are being refreshed, and this one did not get its turn in time. " +
+			"The grant is kept, so try again after the time that Retry-After gives.",
+		Cause:      ErrBusy,
 		RetryAfter: retryAfter,
 	}
 }

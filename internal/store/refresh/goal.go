@@ -55,6 +55,11 @@ func (g Goal) callKind() sharedstate.Kind {
 	}
 }
 
+// awaited reports whether a request or an operator waits for the goal to be met.
+func (g Goal) awaited() bool {
+	return g.callKind() == sharedstate.Awaited || g.callKind() == sharedstate.Manual
+}
+
 // metBy reports whether record already meets the goal. A grant is due this far ahead of its expiry.
 func (g Goal) metBy(record *grant.Record, now time.Time, ahead time.Duration) bool {
 	switch {

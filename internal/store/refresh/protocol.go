@@ -1,11 +1,13 @@
 package refresh
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
 	"time"
 
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
@@ -30,6 +32,7 @@ var errPollAgain = errors.New("another pod may be refreshing the grant")
 // token may be sent. The package comment lists the steps.
 type protocol struct {
 	*Config
+	queue     *queue
 	admission *admission
 	sender    *sender
 	reauth    *reauthTracker
@@ -47,6 +50,8 @@ func (p *protocol) run(t *task) (*grant.Record, error) {
 	deadline := p.Sched.Uptime() + pollTimeout
 	for pause := firstPollInterval; p.Sched.Uptime() < deadline; pause = min(2*pause, PollInterval) {
 		record, err := p.poll(t, &timer, pause)
+		// A task that waits for another pod does not keep its turn meanwhile.
+		t.endTurn()
 		if !errors.Is(err, errPollAgain) {
 			return record, err
 		}
@@ -102,7 +107,42 @@ func (p *protocol) poll(t *task, timer *takeoverTimer, pause time.Duration) (*gr
 			return nil, errPollAgain
 		}
 	}
+
+	waited, err := p.awaitTurn(t)
+	if err != nil {
+		return nil, err
+	}
+	if waited {
+		// Another pod may have refreshed the grant meanwhile.
+		return p.poll(t, timer, 0)
+	}
 	return p.refresh(t, stored)
+}
+
+// awaitTurn returns once the task may go on to step 2, and reports whether it has had to wait for that.
+func (p *protocol) awaitTurn(t *task) (waited bool, err error) {
+	if err := p.mayRefresh(t); err != nil {
+		return false, err
+	}
+	// A probe needs no turn, since all the turns may be waiting for it.
+	if t.leaveQueue != nil || t.goal.Trigger == Probe {
+		return false, nil
+	}
+	turn, waited, err := p.queue.enter(t.whileQueuing, t.goal)
+	if err != nil {
+		// If something else has held the queue up, that is the better reason to give.
+		return waited, cmp.Or(p.mayRefresh(t), err)
+	}
+	t.leaveQueue = func() { p.queue.leave(turn) }
+	return waited, nil
+}
+
+// mayRefresh returns an error if what the pod already knows rules out the task's token call.
+func (p *protocol) mayRefresh(t *task) error {
+	if p.draining.Load() || p.UntilClosing.Err() != nil {
+		return records.ErrClosed
+	}
+	return p.admission.precheck(t.goal.callKind())
 }
 
 // A takeoverTimer measures how long a grant has stayed unchanged. It
@@ -143,13 +183,7 @@ func (p *protocol) requestWriteBack(user string) bool {
 
 // refresh takes steps 2 to 7 for the grant that step 1 has read. It returns errPollAgain if another pod got there first.
 func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, error) {
-	if p.draining.Load() {
-		return nil, records.ErrClosed
-	}
 	call := sharedstate.Call{ID: p.Sched.NewID(), Kind: t.goal.callKind(), User: t.user, AtRisk: !stored.OutcomeUnknown}
-	if err := p.admission.precheck(call.Kind); err != nil {
-		return nil, err
-	}
 
 	// Step 2: acquire the lease.
 	userLease := lease.New(p.DB, p.Sched, lease.Job{User: t.user}, lease.TTL)
@@ -170,7 +204,7 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 	// If the access token has expired, a request on another pod may be waiting for
 	// this lease. It would be admitted sooner than a background call, which therefore gives way.
 	failIfBusy := call.Kind == sharedstate.Background && !stored.Usable(p.Records.Now())
-	if err := p.admission.admit(p.UntilClosing, &call, failIfBusy); err != nil {
+	if err := p.admission.admit(&call, failIfBusy); err != nil {
 		p.sender.cancelCall(call)
 		return nil, err
 	}
@@ -181,8 +215,9 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 
 	// Step 4: store SentAt. The compare-and-set fails if the grant has changed since
 	// step 1, as it has if another pod refreshed it just before this one got the lease.
+	// The write has priority because it holds up a permit, and so that a connection is open for the save.
 	stored.History.SentAt = p.Records.Now()
-	swapped, err := p.Records.WriteHistory(p.UntilClosed, stored)
+	swapped, err := p.Records.WriteHistory(redisconn.WithPriority(p.UntilClosed), stored)
 	if err != nil {
 		// Redis may have taken the write, and only the response been lost.
 		p.sender.clearSentAt(stored)

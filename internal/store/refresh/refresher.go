@@ -98,9 +98,17 @@ func New(cfg Config) *Refresher {
 	}
 	reauth := &reauthTracker{Config: &cfg}
 	rf := &Refresher{cfg: &cfg, tasks: map[string]*task{}}
-	rf.admission = &admission{shared: cfg.Shared, clock: cfg.Records.Clock, sched: cfg.Sched, probeIfDue: rf.ProbeIfDue}
+	permits := &permitPoller{shared: cfg.Shared, sched: cfg.Sched, untilClosing: cfg.UntilClosing, probeIfDue: rf.ProbeIfDue}
+	rf.admission = &admission{shared: cfg.Shared, clock: cfg.Records.Clock, sched: cfg.Sched, permits: permits}
 	rf.sender = newSender(&cfg, rf.admission, reauth, &rf.running)
-	rf.protocol = &protocol{Config: &cfg, admission: rf.admission, sender: rf.sender, reauth: reauth, running: &rf.running}
+	rf.protocol = &protocol{
+		Config:    &cfg,
+		queue:     &queue{sched: cfg.Sched},
+		admission: rf.admission,
+		sender:    rf.sender,
+		reauth:    reauth,
+		running:   &rf.running,
+	}
 	return rf
 }
 
@@ -168,18 +176,24 @@ func (rf *Refresher) joinOrStart(user string, goal Goal) *task {
 	rf.mu.Lock()
 	defer rf.mu.Unlock()
 	if t := rf.tasks[user]; t != nil {
+		if t.goal.callKind() == sharedstate.Background && goal.awaited() {
+			// Await then starts another task, which does not queue behind the background ones.
+			t.stopQueuing()
+		}
 		return t
 	}
 	if rf.cfg.UntilClosing.Err() != nil {
 		return nil
 	}
 	t := &task{user: user, goal: goal, ready: make(chan struct{})}
+	t.whileQueuing, t.stopQueuing = context.WithCancel(rf.cfg.UntilClosing)
 	rf.tasks[user] = t
 	rf.running.Go(rf.cfg.Sched, func() { rf.runTask(t) })
 	return t
 }
 
 func (rf *Refresher) runTask(t *task) {
+	defer t.stopQueuing()
 	record, err := rf.protocol.run(t)
 	if err != nil {
 		rf.cfg.Cache.BackOff(t.user)

@@ -1,8 +1,10 @@
 package refresh
 
 import (
+	"context"
 	"time"
 
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/lease"
@@ -94,12 +96,15 @@ func (s *sender) send(t *task, call sharedstate.Call, before grant.Record) (*gra
 // saveTokens is steps 6 and 7 after a call that gave new tokens. It returns
 // only when Redis has them or a later state of the grant, or the process has closed.
 func (s *sender) saveTokens(t *task, call sharedstate.Call, response grant.Response, after *grant.Record) (*grant.Record, error) {
-	stored, err := s.Cache.Save(s.UntilClosed, t.user, after)
+	// The report must not delay the save, and the next token call need not wait for the save.
+	var reporting sched.WaitGroup
+	reporting.Go(s.Sched, func() { s.report(call, response) })
+	stored, err := s.Cache.Save(redisconn.WithPriority(s.UntilClosed), t.user, after)
 	if err != nil {
 		t.publishUnsaved(after)
 	}
-	// The report must not delay the first try of the save. Nor can it wait for the retries, which may take long.
-	s.report(call, response)
+	reporting.Wait(context.Background(), s.Sched)
+	t.endTurn()
 	if err != nil {
 		stored, err = s.retrySave(t.user)
 		if err != nil {
@@ -126,7 +131,7 @@ func (s *sender) retrySave(user string) (*records.Stored, error) {
 		if !s.Sched.Wait(s.UntilClosed, s.savePermits, sched.Forever) {
 			return nil, records.ErrClosed
 		}
-		stored, err := s.Cache.Sync(s.UntilClosed, user)
+		stored, err := s.Cache.Sync(redisconn.WithPriority(s.UntilClosed), user)
 		s.savePermits <- struct{}{}
 		if err == nil {
 			return stored, nil
@@ -212,7 +217,7 @@ func (s *sender) clearSentAt(stored *records.Stored) {
 // probeWithMadeUpToken sends the made-up token to the token endpoint, if the breaker wants a probe.
 func (s *sender) probeWithMadeUpToken() {
 	call := sharedstate.Call{ID: s.Sched.NewID(), Kind: sharedstate.Probe}
-	if err := s.admission.admit(s.UntilClosing, &call, false); err != nil {
+	if err := s.admission.admit(&call, false); err != nil {
 		s.cancelCall(call)
 		return
 	}

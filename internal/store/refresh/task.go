@@ -1,6 +1,7 @@
 package refresh
 
 import (
+	"context"
 	"sync/atomic"
 
 	"harvest-proxy/internal/store/grant"
@@ -14,6 +15,12 @@ type task struct {
 	// goal is that of the caller who started the task.
 	goal Goal
 
+	// whileQueuing ends when the task is to wait no longer for a turn. stopQueuing ends it.
+	whileQueuing context.Context
+	stopQueuing  context.CancelFunc
+	// leaveQueue is set while the task has a turn. Only the task's own goroutine uses it.
+	leaveQueue func()
+
 	// ready is closed once record, err and unsaved are set. They do not change afterwards.
 	ready  chan struct{}
 	record *grant.Record
@@ -26,6 +33,14 @@ type task struct {
 	tokenSent atomic.Bool
 	// takingOver means that the task has had to give another pod time to save, so callers should wait longer.
 	takingOver atomic.Bool
+}
+
+// endTurn lets the next task in the queue go on, if this one has a turn.
+func (t *task) endTurn() {
+	if t.leaveQueue != nil {
+		t.leaveQueue()
+		t.leaveQueue = nil
+	}
 }
 
 // publishUnsaved gives the waiting callers new tokens that could not be saved yet.

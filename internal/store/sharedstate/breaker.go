@@ -8,10 +8,10 @@ import (
 )
 
 const (
-	// maxCalls limits the concurrent token calls of all pods. The limit for
+	// MaxCalls limits the concurrent token calls of all pods. The limit for
 	// background calls is lower, so that a call that somebody waits for finds room.
-	maxCalls           = 6
-	maxBackgroundCalls = 4
+	MaxCalls           = 6
+	MaxBackgroundCalls = 4
 
 	// tripThreshold is the number of grants with an unknown outcome that opens the breaker.
 	tripThreshold = 3
@@ -232,9 +232,9 @@ func (b *Breaker) hasRoomFor(call Call) bool {
 		return false
 	}
 
-	limit := maxCalls
+	limit := MaxCalls
 	if call.Kind == Background {
-		limit = maxBackgroundCalls
+		limit = MaxBackgroundCalls
 	}
 	// A grant with an unknown outcome keeps its permit, so that the first failures do not make room for more.
 	atRiskLimit := limit - b.UnknownOutcomes

@@ -44,7 +44,7 @@ func TestIncidentOfAnyLengthCostsOnlyTheCallsThatWereInFlight(t *testing.T) {
 		var b Breaker
 		unknown, _ := drive(&b, start, length, Awaited, grant.UnknownOutcome, grant.UnknownOutcome, grant.UnknownOutcome)
 		_, resumed := drive(&b, start.Add(length), time.Hour, Background, grant.Issued, grant.InvalidGrant, grant.InvalidGrant)
-		if unknown != maxCalls || resumed > maxPause {
+		if unknown != MaxCalls || resumed > maxPause {
 			t.Errorf("%v: %d unknown outcomes, and refreshing resumed after %v", length, unknown, resumed)
 		}
 	}

@@ -1,0 +1,169 @@
+package refresh
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"harvest-proxy/internal/store/records"
+	"harvest-proxy/internal/store/sched"
+	"harvest-proxy/internal/store/sharedstate"
+)
+
+const (
+	// maxStopWait is the longest stop of the breaker that a caller waits out. A longer one is an error at once.
+	maxStopWait = 8 * time.Second
+	// The pause between two polls of the breaker is random, up to a limit that lies between these.
+	minPermitPause = 2 * time.Millisecond
+	maxPermitPause = 100 * time.Millisecond
+)
+
+// permitTimeouts says how long each kind of call waits for a permit.
+var permitTimeouts = map[sharedstate.Kind]time.Duration{
+	sharedstate.Background: 2 * time.Second,
+	sharedstate.Awaited:    WaitTimeout,
+	sharedstate.Manual:     WaitTimeout,
+	sharedstate.Probe:      0,
+}
+
+// A permitPoller gets the breaker's permits for a pod's token calls. However many calls
+// wait, it polls the breaker once for all of them, and asks for them in order.
+type permitPoller struct {
+	shared *sharedstate.Client
+	sched  sched.Scheduler
+	// untilClosing ends when the process begins to close, and with it every wait.
+	untilClosing context.Context
+	// probeIfDue starts a probe in the background, if the breaker wants one.
+	probeIfDue func()
+
+	mu      sync.Mutex
+	waiting []*permitRequest
+}
+
+// A permitRequest is one call's wait for a permit.
+type permitRequest struct {
+	call *sharedstate.Call
+	// failIfBusy means that the call does not wait for other calls to end.
+	failIfBusy bool
+	deadline   time.Duration // an uptime
+
+	// wait and stopReason are what the breaker said at the last poll. A wait of zero is a permit.
+	wait       time.Duration
+	stopReason string
+
+	// done is closed when the wait is over, and err is set.
+	done chan struct{}
+	err  error
+}
+
+// acquire waits until the breaker has admitted call.
+func (p *permitPoller) acquire(call *sharedstate.Call, failIfBusy bool) error {
+	request := &permitRequest{
+		call:       call,
+		failIfBusy: failIfBusy,
+		deadline:   p.sched.Uptime() + permitTimeouts[call.Kind],
+		done:       make(chan struct{}),
+	}
+	p.mu.Lock()
+	p.waiting = append(p.waiting, request)
+	if len(p.waiting) == 1 {
+		// No call was waiting, so nothing is polling.
+		p.sched.Go(p.run)
+	}
+	p.mu.Unlock()
+	p.sched.Wait(context.Background(), request.done, sched.Forever)
+	return request.err
+}
+
+// run polls until no call waits.
+//
+// A permit that this pod has just given back is not taken again at once, or other pods would never get one.
+// The pause grows with the time since the pod's last permit, so it costs the same small share of any token call.
+func (p *permitPoller) run() {
+	lastPermitAt := p.sched.Uptime()
+	for {
+		requests := p.inOrder()
+		err := p.poll(requests)
+
+		var finished []*permitRequest
+		for _, request := range requests {
+			if err == nil && request.wait == 0 {
+				lastPermitAt = p.sched.Uptime()
+			} else if err == nil && request.call.Kind != sharedstate.Probe {
+				// If the breaker is open, only a probe can end the wait.
+				p.probeIfDue()
+			}
+			over, requestErr := request.outcome(err, p.sched.Uptime())
+			if over {
+				request.err = requestErr
+				finished = append(finished, request)
+			}
+		}
+		stillWaiting := p.finish(finished)
+		if stillWaiting == 0 {
+			return
+		}
+		if len(finished) < len(requests) {
+			limit := min(max(minPermitPause, (p.sched.Uptime()-lastPermitAt)/8), maxPermitPause)
+			sched.Sleep(p.untilClosing, p.sched, p.sched.Jitter(limit))
+		}
+	}
+}
+
+// inOrder returns the requests that wait, with the background calls last.
+func (p *permitPoller) inOrder() []*permitRequest {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	var awaited, background []*permitRequest
+	for _, request := range p.waiting {
+		if request.call.Kind == sharedstate.Background {
+			background = append(background, request)
+		} else {
+			awaited = append(awaited, request)
+		}
+	}
+	return append(awaited, background...)
+}
+
+// poll asks the breaker to admit each of the calls, and notes what it says in the requests.
+func (p *permitPoller) poll(requests []*permitRequest) error {
+	if p.untilClosing.Err() != nil {
+		return records.ErrClosed
+	}
+	return p.shared.Update(p.untilClosing, func(state *sharedstate.State, now time.Time) (admittedAny bool) {
+		for _, request := range requests {
+			request.stopReason, _ = state.Stopped(request.call.Kind, now)
+			request.wait = state.Admit(request.call, now)
+			admittedAny = admittedAny || request.wait == 0
+		}
+		return admittedAny
+	})
+}
+
+// finish ends the waits of requests, and returns how many others still wait.
+func (p *permitPoller) finish(requests []*permitRequest) (stillWaiting int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for _, request := range requests {
+		close(request.done)
+	}
+	p.waiting = slices.DeleteFunc(p.waiting, func(request *permitRequest) bool { return slices.Contains(requests, request) })
+	return len(p.waiting)
+}
+
+// outcome reports whether a poll that has ended with pollErr ends the wait, and with what error.
+func (r *permitRequest) outcome(pollErr error, uptime time.Duration) (over bool, err error) {
+	tooLong := r.wait > min(r.deadline-uptime, maxStopWait)
+	onlyBusy := r.wait == sharedstate.Busy && r.stopReason == ""
+	switch {
+	case pollErr != nil, r.wait == 0:
+		return true, pollErr
+	case tooLong && r.stopReason != "":
+		return true, stoppedError(r.stopReason, r.wait)
+	case tooLong, r.failIfBusy && onlyBusy:
+		return true, errNotAdmitted
+	default:
+		return false, nil
+	}
+}
