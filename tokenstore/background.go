@@ -27,8 +27,7 @@ func effectiveInterval(interval time.Duration) time.Duration {
 
 // Sweep refreshes due grants that no request has asked for, about every interval,
 // until ctx ends. The processes that run it share the work, and one of them also
-// repairs the index by which due grants are found. From the start of Sweep until
-// [Store.Close], the Store also writes back the cached grants that Redis has lost.
+// repairs the index by which due grants are found.
 //
 // An interval of zero or less means 30 seconds. Any other is kept between 10 milliseconds and a year.
 func (s *Store) Sweep(ctx context.Context, interval time.Duration) {

@@ -388,3 +388,11 @@ func (db podDB) SwapAll(ctx context.Context, changes []records.Change) (results 
 }
 
 func (db podDB) Shard(context.Context, string) (string, error) { return "", nil }
+
+func (db podDB) ListDeletions(ctx context.Context) (users []string, err error) {
+	err = db.call(ctx, dbRead, func(m *sim.Memory) error {
+		users, err = m.ListDeletions(ctx)
+		return err
+	})
+	return users, err
+}

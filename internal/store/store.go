@@ -45,6 +45,8 @@ type Config struct {
 	// CacheSize is cache.MaxGrants, and WatchBatchSize is upkeep.WatchBatchSize, except in tests.
 	CacheSize      int
 	WatchBatchSize int
+	// OnlyUpkeepWatches keeps the watcher from starting by itself, for tests that count or stop calls to Redis.
+	OnlyUpkeepWatches bool
 
 	// tokenstore.Config describes these. Here Metrics and Log are required.
 	Refresh      func(ctx context.Context, refreshToken secret.Value) grant.Response
@@ -91,7 +93,12 @@ func New(cfg Config) (*Parts, error) {
 		Sched:        cfg.Sched,
 		Log:          cfg.Log,
 	}
-	grantCache, err := cache.New(cfg.CacheSize, rs, cfg.Metrics)
+	parts := &Parts{}
+	onFirstUse := parts.watchSoon
+	if cfg.OnlyUpkeepWatches {
+		onFirstUse = func() {}
+	}
+	grantCache, err := cache.New(cfg.CacheSize, rs, cfg.Metrics, onFirstUse)
 	if err != nil {
 		return nil, err
 	}
@@ -142,7 +149,7 @@ func New(cfg Config) (*Parts, error) {
 	// The gauge's series exist from the start, and not only after the first sweep.
 	upkeep.SetGrantsGauge(cfg.Metrics, records.Counts{})
 
-	return &Parts{
+	*parts = Parts{
 		Tokens:        tokens,
 		Editor:        &editor.Editor{Records: rs, Cache: grantCache, Shared: shared},
 		Records:       rs,
@@ -154,17 +161,33 @@ func New(cfg Config) (*Parts, error) {
 		beginClosing:  beginClosing,
 		finishClosing: finishClosing,
 		untilClosed:   untilClosed,
-	}, nil
+	}
+	return parts, nil
 }
 
-// RunUpkeep runs the sweep and the repair scan until ctx ends. Its first call also starts the
-// watcher, which goes on until Close returns, because a pod that is draining still has its cache.
-func (p *Parts) RunUpkeep(ctx context.Context, interval time.Duration) {
-	scheduler := p.Deps.Sched
+// watch starts the watcher, unless it is running. It goes on until Close returns,
+// because a pod that is draining still has its cache.
+func (p *Parts) watch(interval time.Duration) {
 	alreadyStarted := p.watcherStarted.Swap(true)
 	if !alreadyStarted {
-		scheduler.Go(func() { p.watcher.Run(p.untilClosed, min(interval, sharedstate.PollInterval)) })
+		p.Deps.Sched.Go(func() { p.watcher.Run(p.untilClosed, interval) })
 	}
+}
+
+// watchSoon starts the watcher after one interval, by when most commands have ended. Any process that holds a
+// grant must watch Redis: it may have the only copy of the tokens, or it might write back a grant that is deleted.
+func (p *Parts) watchSoon() {
+	p.Deps.Sched.Go(func() {
+		if sched.Sleep(p.untilClosed, p.Deps.Sched, sharedstate.PollInterval) {
+			p.watch(sharedstate.PollInterval)
+		}
+	})
+}
+
+// RunUpkeep runs the sweep and the repair scan until ctx ends. It also starts the watcher.
+func (p *Parts) RunUpkeep(ctx context.Context, interval time.Duration) {
+	scheduler := p.Deps.Sched
+	p.watch(min(interval, sharedstate.PollInterval))
 
 	repairer := &upkeep.Repairer{Deps: p.Deps, Interval: interval}
 	var repairing sched.WaitGroup
@@ -183,12 +206,21 @@ func (p *Parts) Close(ctx context.Context) error {
 	checkErr := p.watcher.FinalCheck(ctx)
 	atRisk := p.Refresher.Wait(ctx)
 	atRisk = append(atRisk, p.Cache.Unsaved()...)
-	if len(atRisk) == 0 {
+	unsavedErr := errorNaming(atRisk, "refreshed grants are unsaved, so these users may have to authorize again")
+	unreadableErr := errorNaming(p.Cache.OnlyReadableCopies(),
+		"this process held the latest tokens of records that it cannot read in Redis, "+
+			"so these users must authorize again unless PROXY_ENCRYPTION_KEYS gets the records' key")
+	if unsavedErr == nil {
 		p.logins.Finish(ctx)
-		return checkErr
 	}
-	slices.Sort(atRisk)
-	users := strings.Join(slices.Compact(atRisk), ", ")
-	unsavedErr := fmt.Errorf("refreshed grants are unsaved, so these users may have to authorize again: %s", users)
-	return errors.Join(checkErr, unsavedErr)
+	return errors.Join(checkErr, unsavedErr, unreadableErr)
+}
+
+// errorNaming returns an error that has the message and lists the users, or nil if there are none.
+func errorNaming(users []string, message string) error {
+	if len(users) == 0 {
+		return nil
+	}
+	slices.Sort(users)
+	return fmt.Errorf("%s: %s", message, strings.Join(slices.Compact(users), ", "))
 }

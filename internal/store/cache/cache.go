@@ -14,7 +14,6 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"log/slog"
 	"sync/atomic"
@@ -54,11 +53,12 @@ type Cache struct {
 }
 
 // New returns a Cache with room for size grants, and starts its metrics at zero.
-func New(size int, rs *records.Records, m *metrics.Metrics) (*Cache, error) {
+// onFirstUse runs when the cache first holds a state, and must not block.
+func New(size int, rs *records.Records, m *metrics.Metrics, onFirstUse func()) (*Cache, error) {
 	for _, found := range []string{foundNothing, foundEarlier, foundOverwritten} {
 		m.WriteBacks.WithLabelValues(found)
 	}
-	entries, err := newTable(size)
+	entries, err := newTable(size, onFirstUse)
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +66,19 @@ func New(size int, rs *records.Records, m *metrics.Metrics) (*Cache, error) {
 }
 
 // Users returns the users whose grants or deletions are cached, in order.
-func (c *Cache) Users() []string { return c.entries.users() }
+func (c *Cache) Users() []string {
+	return c.entries.usersWhere(func(*entry) bool { return true })
+}
+
+// Grants returns those of the Users who have a grant.
+func (c *Cache) Grants() []string {
+	return c.entries.usersWhere(func(e *entry) bool { return !e.record.Empty() })
+}
+
+// Deletions returns those of the Users whose grants are deleted.
+func (c *Cache) Deletions() []string {
+	return c.entries.usersWhere(func(e *entry) bool { return e.record.Empty() })
+}
 
 // Record returns the cached state of user's grant, or nil if there is none.
 func (c *Cache) Record(user string) *grant.Record { return c.entries.peek(user).record }
@@ -124,7 +136,11 @@ func (c *Cache) sync(ctx context.Context, user string, to tier) (*records.Stored
 	cached := c.entries.peek(user)
 	stored, earlier, err := c.records.WriteIfLater(ctx, user, cached.record, cached.pinned())
 	if err == nil && stored.Err != nil {
-		c.Expire(user)
+		c.entries.update(user, sameTier, func(e *entry) {
+			// The next request reads the record again, and so does the next Check.
+			e.readAt = never
+			e.checksum = 0
+		})
 		if !cached.pinned() {
 			return stored, nil
 		}
@@ -151,7 +167,7 @@ func (c *Cache) sync(ctx context.Context, user string, to tier) (*records.Stored
 		e.observeStored(stored, began)
 	})
 	if earlier != nil && isWriteBack(cached, earlier) {
-		c.recordWriteBack(user, earlier)
+		c.recordWriteBack(user, foundLabel(earlier))
 	}
 	return stored, nil
 }
@@ -180,15 +196,20 @@ func (c *Cache) setUnsaved(user string, r *grant.Record, cause error) {
 	})
 }
 
-// recordWriteBack counts and logs a write-back that has replaced earlier.
-func (c *Cache) recordWriteBack(user string, earlier *grant.Record) {
-	found := foundEarlier
+// foundLabel says what a write-back that has replaced earlier has found.
+func foundLabel(earlier *grant.Record) string {
 	switch {
 	case earlier.Outdated:
-		found = foundOverwritten
+		return foundOverwritten
 	case *earlier == grant.Record{}:
-		found = foundNothing
+		return foundNothing
+	default:
+		return foundEarlier
 	}
+}
+
+// recordWriteBack counts and logs a write-back.
+func (c *Cache) recordWriteBack(user, found string) {
 	if found != foundOverwritten {
 		c.lostWrites.Store(true)
 	}
@@ -203,55 +224,6 @@ func (c *Cache) TakeWriteBacks() (n int, lostWrites bool) {
 	n = int(c.writeBacks.Swap(0))
 	lostWrites = c.lostWrites.Swap(false)
 	return n, lostWrites
-}
-
-// Check is Sync for those of the users who are cached. It takes one round trip if Redis is behind on none.
-// After a failure it goes on with the other users, and returns the first error.
-func (c *Cache) Check(ctx context.Context, users []string) error {
-	began := c.sched.Uptime()
-	cachedUsers, checksums := c.checksums(users)
-	if len(cachedUsers) == 0 {
-		return nil
-	}
-	changed, firstErr := c.records.ReadChanged(ctx, cachedUsers, checksums)
-	for _, stored := range changed {
-		cached := c.entries.peek(stored.User)
-		switch {
-		case cached.record == nil:
-			// The entry was dropped during the read.
-		case records.Unavailable(stored.Err):
-			// This user's shard is down, and ReadChanged has reported that.
-		case stored.Err != nil && !cached.pinned():
-			// An unreadable record is left alone.
-		case cached.pinned(), stored.Provisional, grant.Later(cached.record, &stored.Record):
-			_, err := c.Sync(ctx, stored.User)
-			firstErr = cmp.Or(firstErr, err)
-			if err != nil && ctx.Err() != nil {
-				return firstErr
-			}
-		default:
-			c.entries.update(stored.User, sameTier, func(e *entry) { e.observeStored(stored, began) })
-		}
-	}
-	return firstErr
-}
-
-// checksums returns those of the users who are cached, and for each the checksum that Redis's value has if it is unchanged.
-func (c *Cache) checksums(users []string) (cachedUsers []string, checksums []records.Checksum) {
-	for _, user := range users {
-		cached := c.entries.peek(user)
-		if cached.record == nil {
-			continue
-		}
-		checksum := cached.checksum
-		if cached.pinned() {
-			// Zero matches no value, so a pinned entry is always synced.
-			checksum = 0
-		}
-		cachedUsers = append(cachedUsers, user)
-		checksums = append(checksums, checksum)
-	}
-	return cachedUsers, checksums
 }
 
 // changeLocally applies change to a copy of user's cached record, caches the copy and returns it. It does not

@@ -27,6 +27,8 @@ type entry struct {
 	refreshed bool
 	// unsaved means that a try to write the record to Redis has failed.
 	unsaved bool
+	// onlyReadableCopy means that this pod cannot read Redis's record, which has no later tokens than the entry.
+	onlyReadableCopy bool
 }
 
 // pinned reports whether the entry may be the only copy of a token.
@@ -42,6 +44,7 @@ func (e *entry) unpin() {
 func (e *entry) setRecord(r *grant.Record) {
 	e.record = r
 	e.checksum = 0
+	e.onlyReadableCopy = false
 }
 
 // observe takes r, which Redis held at the uptime readAt, unless the entry knows better.

@@ -27,6 +27,8 @@ const (
 // A table stores a bounded number of entries by user. It is safe for concurrent use.
 type table struct {
 	size int
+	// onFirstUse runs once, when the table first has an entry.
+	onFirstUse func()
 
 	mu        sync.Mutex
 	requested *simplelru.LRU[string, *entry]
@@ -35,7 +37,7 @@ type table struct {
 	pinned map[string]*entry
 }
 
-func newTable(size int) (*table, error) {
+func newTable(size int, onFirstUse func()) (*table, error) {
 	requested, err := simplelru.NewLRU[string, *entry](size, nil)
 	if err != nil {
 		return nil, err
@@ -44,7 +46,13 @@ func newTable(size int) (*table, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &table{size: size, requested: requested, written: written, pinned: map[string]*entry{}}, nil
+	return &table{
+		size:       size,
+		onFirstUse: sync.OnceFunc(onFirstUse),
+		requested:  requested,
+		written:    written,
+		pinned:     map[string]*entry{},
+	}, nil
 }
 
 // get returns a copy of user's entry for a request, and counts that as a use. An entry that no
@@ -105,16 +113,20 @@ func (t *table) update(user string, to tier, change func(*entry)) {
 		t.written.Remove(user)
 		t.requested.Add(user, e)
 	}
+	if e.record != nil && to != sameTier {
+		t.onFirstUse()
+	}
 	if t.requested.Len()+t.written.Len() > t.size {
 		t.written.RemoveOldest()
 	}
 }
 
-// users returns every user who has an entry, in order.
-func (t *table) users() []string {
+// usersWhere returns the users whose entries match, in order.
+func (t *table) usersWhere(matches func(*entry) bool) []string {
 	t.mu.Lock()
 	users := slices.Concat(t.requested.Keys(), t.written.Keys())
 	users = slices.AppendSeq(users, maps.Keys(t.pinned))
+	users = slices.DeleteFunc(users, func(user string) bool { return !matches(t.find(user)) })
 	t.mu.Unlock()
 	slices.Sort(users)
 	return slices.Compact(users)

@@ -1,6 +1,9 @@
 package grant
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // Later reports whether a is a later state of one user's grant than b, so that
 // a pod that holds a should write it over b. Either may be a deletion. When it
@@ -30,6 +33,34 @@ func Later(a, b *Record) bool {
 	default:
 		return editedLater
 	}
+}
+
+// CompareWithHistory compares r with a stored state whose record cannot be read, by that state's history alone.
+// The result is positive if r is the later one, zero if both have the same tokens, and otherwise negative.
+func (r *Record) CompareWithHistory(stored Raw) int {
+	// A damaged history counts as later than any state.
+	h := stored.decodeHistory(r.History.EditedAt.Add(time.Nanosecond))
+	sameTokens := r.History.Access == h.Access && r.History.Refresh == h.Refresh
+	switch {
+	case r.Outdated, r.Provisional && !sameTokens:
+		return -1
+	case sameTokens && !r.Empty():
+		return 0
+	case r.History.ID == h.ID && !r.Empty():
+		return cmp.Or(cmp.Compare(r.History.Generation, h.Generation), -1)
+	default:
+		return cmp.Or(r.History.EditedAt.Compare(h.EditedAt), -1)
+	}
+}
+
+// OverUnreadable returns r as it is to be written over such a state.
+func (r Record) OverUnreadable(stored Raw) Record {
+	h := stored.decodeHistory(time.Time{})
+	if h.Refresh == r.History.Refresh {
+		// A pod that can read the record may have sent this token.
+		r.History.SentAt = h.SentAt
+	}
+	return r
 }
 
 // MergedOver returns r as it is to be written over earlier. If both are of the same authorization,

@@ -24,6 +24,9 @@ const (
 // Immediately is before any other time in a queue. The zero time stands for never.
 var Immediately = time.UnixMilli(0)
 
+// MaxDeletions is how many of the latest deletions the index lists, each for DeletionTTL.
+const MaxDeletions = 1000
+
 // An IndexEntry is what the index is to say about one user.
 type IndexEntry struct {
 	User string
@@ -32,6 +35,8 @@ type IndexEntry struct {
 	// These are the user's times in the three queues. An Event of Immediately does not move
 	// an event that is queued already, since that one is claimed or waits for a retry.
 	Due, Recheck, Event time.Time
+	// Deleted is set to the present time if the grant is gone because it was deleted.
+	Deleted time.Time
 }
 
 // Counts are the numbers of users in the index. All includes the other two.
@@ -89,10 +94,13 @@ func (rs *Records) Reindex(ctx context.Context, user string) {
 
 func (rs *Records) indexEntry(s *Stored) IndexEntry {
 	entry := IndexEntry{User: s.User}
+	now := rs.Now()
 	if s.Empty() {
+		if s.History.Deleted {
+			entry.Deleted = now
+		}
 		return entry
 	}
-	now := rs.Now()
 	entry.State = s.State(now)
 	switch {
 	case s.NeedsReauth():

@@ -128,6 +128,13 @@ func (rs *Records) WriteIfLater(
 	return stored, earlier, err
 }
 
+// ReplaceUnreadable writes r over a state whose record could not be read, unless that has changed since.
+func (rs *Records) ReplaceUnreadable(ctx context.Context, unreadable *Stored, r *grant.Record) (swapped bool, err error) {
+	edited := *unreadable
+	edited.Record = r.OverUnreadable(unreadable.Raw)
+	return rs.write(ctx, &edited)
+}
+
 // WriteHistory stores an edited history and leaves the record as it is, unless either has changed since it was read.
 // It does not wait for the replicas.
 func (rs *Records) WriteHistory(ctx context.Context, edited *Stored) (swapped bool, err error) {

@@ -15,6 +15,8 @@ type Index struct{ *client }
 
 func (db Index) queueKey(q records.Queue) string { return db.indexKey(string(q)) }
 
+func (db Index) deletionsKey() string { return db.indexKey("deleted") }
+
 // indexKeys returns the keys of lua/index.lua, in its order.
 func (db Index) indexKeys() []string {
 	return []string{
@@ -23,6 +25,7 @@ func (db Index) indexKeys() []string {
 		db.indexKey("reauthorize"),
 		db.queueKey(records.Events),
 		db.queueKey(records.Rechecks),
+		db.deletionsKey(),
 	}
 }
 
@@ -37,9 +40,11 @@ func score(at time.Time, ifZero string) string {
 
 // UpdateIndex implements records.DB.
 func (db Index) UpdateIndex(ctx context.Context, entries []records.IndexEntry) error {
-	args := make([]string, 0, 5*len(entries))
+	args := make([]string, 0, 2+6*len(entries))
+	args = append(args, strconv.Itoa(records.MaxDeletions), deletionTTL)
 	for _, e := range entries {
-		args = append(args, e.User, score(e.Due, "+inf"), string(e.State), score(e.Event, ""), score(e.Recheck, ""))
+		args = append(args, e.User, score(e.Due, "+inf"), string(e.State))
+		args = append(args, score(e.Event, ""), score(e.Recheck, ""), score(e.Deleted, ""))
 	}
 	_, err := db.runInt(ctx, indexScript, db.indexKeys(), args...)
 	return err
@@ -81,6 +86,13 @@ func (db Index) Count(ctx context.Context) (records.Counts, error) {
 		return records.Counts{}, err
 	}
 	return records.Counts{All: n[0], Failing: n[1], NeedsReauth: n[2]}, nil
+}
+
+// ListDeletions implements upkeep.Index.
+func (db Index) ListDeletions(ctx context.Context) ([]string, error) {
+	return call(ctx, db.client, func(ctx context.Context) ([]string, error) {
+		return db.Redis.ZRange(ctx, db.deletionsKey(), 0, -1).Result()
+	})
 }
 
 // ScanIndex implements upkeep.Index.

@@ -224,7 +224,7 @@ func (r *rig) newPod(options ...func(*refresh.Config)) *pod {
 		DB: p.conn, Codec: testrig.Must(grant.NewCodec(nil)), RefreshAhead: time.Hour,
 		EventDue: sched.NewSignal(), Clock: clock, Sched: scheduler, Log: log,
 	}
-	p.cache = testrig.Must(cache.New(100, p.records, p.metrics))
+	p.cache = testrig.Must(cache.New(100, p.records, p.metrics, func() {}))
 	cfg := refresh.Config{
 		Records: p.records, Shared: p.shared, DB: p.conn, Cache: p.cache,
 		Exchange: r.exchange, OnRefreshed: func(string, *grant.Record) {},

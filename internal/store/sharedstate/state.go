@@ -10,7 +10,7 @@
 // restore. Its Version rises with every write, and some pod writes it about every
 // PollInterval. A pod that reads a lower version than it has seen puts back the
 // state that it remembers, asks all pods to write back their grants, and blocks
-// token calls meanwhile, since Redis may hold refresh tokens that are spent.
+// token calls until all have done so, since Redis may hold refresh tokens that are spent.
 package sharedstate
 
 import (
@@ -23,6 +23,8 @@ import (
 const (
 	// writeBackPeriod is how long token calls are blocked after Redis has lost writes, so that every pod can write back.
 	writeBackPeriod = 3 * PollInterval
+	// ExtendBlockInterval is how often a pod that needs longer than that extends the block.
+	ExtendBlockInterval = time.Second
 	// maxCheckUsers limits the length of State.CheckUsers, and checkUsersTTL how long the list is kept.
 	maxCheckUsers = 16
 	checkUsersTTL = 10 * PollInterval
@@ -128,7 +130,19 @@ func (s *State) NoteLostWrites(now time.Time) {
 	if !now.Before(s.BlockedUntil) {
 		s.CheckAllAt = now
 	}
-	s.BlockedUntil = now.Add(writeBackPeriod)
+	s.block(now)
+}
+
+func (s *State) block(now time.Time) { s.BlockedUntil = now.Add(writeBackPeriod) }
+
+// ExtendBlock keeps token calls blocked for a pod that is still writing back. It reports
+// false and changes nothing if another pod has just done so.
+func (s *State) ExtendBlock(now time.Time) (extended bool) {
+	if s.BlockedUntil.Sub(now) > writeBackPeriod-ExtendBlockInterval {
+		return false
+	}
+	s.block(now)
+	return true
 }
 
 // NoteWriteBacks counts n more write-backs.

@@ -35,6 +35,8 @@ type Index interface {
 	Move(ctx context.Context, q records.Queue, user string, to time.Time) error
 	// Count returns the numbers of users in the index.
 	Count(ctx context.Context) (records.Counts, error)
+	// ListDeletions returns the users whose grants were deleted most recently, with the latest last.
+	ListDeletions(ctx context.Context) ([]string, error)
 	// ScanIndex returns the next page of the users in the index. Cursor 0 is both the start and the end.
 	ScanIndex(ctx context.Context, cursor uint64) (users []string, next uint64, err error)
 }

@@ -18,7 +18,7 @@ const WatchBatchSize = 32
 
 const (
 	// batchesPerRead is how many batches go in one round trip when all grants are compared.
-	batchesPerRead = 4
+	batchesPerRead = 8
 	// maxFailedReads is how many reads may fail, with no write-back between them, before Redis counts as down altogether.
 	maxFailedReads = 3
 	// finalCheckTimeout is how long a closing pod waits for a Redis that, as far as it knows, has lost nothing.
@@ -32,10 +32,16 @@ var errWriteBackIncomplete = errors.New(
 type Cache interface {
 	// Users returns the users who are cached.
 	Users() []string
+	// Grants and Deletions divide those users by whether they have a grant.
+	Grants() []string
+	Deletions() []string
 	// Unsaved returns the users whose states could not be written to Redis.
 	Unsaved() []string
 	// Check writes back those of the users' states that are later than Redis's.
-	Check(ctx context.Context, users []string) error
+	// afterLoss says that Redis is known to have lost writes.
+	Check(ctx context.Context, users []string, afterLoss bool) error
+	// AddDeletions caches the deletion of each of the users who is deleted and not cached.
+	AddDeletions(ctx context.Context, users []string) error
 	// TakeWriteBacks returns the number of write-backs since its last call, and whether Redis has lost writes.
 	TakeWriteBacks() (n int, lostWrites bool)
 }
@@ -44,6 +50,7 @@ type Cache interface {
 //
 // At each poll it reads the shared state, and compares the next batch of cached grants with Redis.
 // It compares all of them as soon as one needs a write-back, or when the shared state asks for that.
+// It also has the cache hold the latest deletions, so that Redis cannot lose those either.
 type Watcher struct {
 	Deps
 	Shared *sharedstate.Client
@@ -52,12 +59,32 @@ type Watcher struct {
 	ProbeIfDue func()
 	BatchSize  int
 
-	// remaining has the users whose turn is still to come in this pass through the cache.
-	remaining []string
-	// lastCheckAllAt is the shared state's CheckAllAt as it was last seen.
-	lastCheckAllAt time.Time
+	// Deletions take their own turns, so that many of them do not make a grant's turn come later.
+	grants, deletions rotation
+	// lastCheckAllAt and lastCheckUsersUntil are those fields of the shared state as they were last seen.
+	lastCheckAllAt, lastCheckUsersUntil time.Time
 	// mustCheckAll stays set until every cached grant has been compared without an error.
 	mustCheckAll bool
+	// knowsDeletions is cleared whenever there may have been a deletion, and set when the cache has them all.
+	knowsDeletions bool
+	block          repairBlock
+}
+
+// A rotation goes through a list of users, a batch at a time.
+type rotation struct {
+	// remaining has the users whose turn is still to come in this pass.
+	remaining []string
+}
+
+// next returns up to size users. It calls list for a new pass when the last has ended.
+func (r *rotation) next(size int, list func() []string) []string {
+	if len(r.remaining) == 0 {
+		r.remaining = list()
+	}
+	n := min(len(r.remaining), size)
+	batch := r.remaining[:n]
+	r.remaining = r.remaining[n:]
+	return batch
 }
 
 // Run polls every interval, until ctx ends.
@@ -67,7 +94,11 @@ func (w *Watcher) Run(ctx context.Context, interval time.Duration) {
 		w.ProbeIfDue()
 		// The grants are checked even after an error, since a Redis that refuses writes can still be read.
 		checkErr := w.check(ctx, requested)
-		if err := cmp.Or(sharedErr, checkErr); err != nil && ctx.Err() == nil {
+		err := cmp.Or(sharedErr, checkErr)
+		if sharedErr == nil && !w.knowsDeletions {
+			err = cmp.Or(w.learnDeletions(ctx, requested), checkErr)
+		}
+		if err != nil && ctx.Err() == nil {
 			w.Log.Debug("cached grants not checked", "error", err)
 		}
 		if !sched.Sleep(ctx, w.Sched, interval) {
@@ -76,44 +107,62 @@ func (w *Watcher) Run(ctx context.Context, interval time.Duration) {
 	}
 }
 
-// pollSharedState returns the users whom all pods are asked to check, and notes a request to check everyone.
+// pollSharedState returns the users whom all pods are asked to check, and notes what else the shared state asks for.
 func (w *Watcher) pollSharedState(ctx context.Context, interval time.Duration) (requested []string, err error) {
+	var afterLoss bool
 	err = w.Shared.Update(ctx, func(s *sharedstate.State, now time.Time) bool {
 		requested = s.CheckUsers
+		if !s.CheckUsersUntil.Equal(w.lastCheckUsersUntil) {
+			w.lastCheckUsersUntil = s.CheckUsersUntil
+			w.knowsDeletions = false
+		}
 		if !s.CheckAllAt.Equal(w.lastCheckAllAt) {
 			w.lastCheckAllAt = s.CheckAllAt
 			w.mustCheckAll = true
+			w.knowsDeletions = false
+			afterLoss = now.Before(s.BlockedUntil)
 		}
 		// Some pod writes the state once an interval. Its version then rises steadily, and shows when Redis has lost writes.
 		return !grant.Within(interval, s.At, now)
 	})
+	if afterLoss {
+		w.block.begin(ctx, w.Sched, w.Shared)
+	}
 	return requested, err
 }
 
 // check compares with Redis the requested users, the unsaved ones and the next batch, or everyone if there is reason to.
 func (w *Watcher) check(ctx context.Context, requested []string) error {
 	if !w.mustCheckAll {
-		batch := w.nextBatch()
-		users := slices.Concat(requested, w.Cache.Unsaved(), batch)
-		wroteBack, err := w.compare(ctx, users)
+		grants := w.grants.next(w.BatchSize, w.Cache.Grants)
+		deletions := w.deletions.next(w.BatchSize, w.Cache.Deletions)
+		users := slices.Concat(requested, w.Cache.Unsaved(), grants, deletions)
+		slices.Sort(users)
+		wroteBack, err := w.compare(ctx, slices.Compact(users))
 		if !wroteBack {
 			return err
 		}
 		// If one grant has needed a write-back, others probably do too.
 	}
-	_, err := w.compare(ctx, w.Cache.Users())
+	_, err := w.compareAll(ctx)
 	w.mustCheckAll = err != nil
 	return err
 }
 
-func (w *Watcher) nextBatch() []string {
-	if len(w.remaining) == 0 {
-		w.remaining = w.Cache.Users()
+// learnDeletions has the cache hold the deletions that the index lists. Earlier
+// releases list none, and name a user whom they delete only among the requested.
+func (w *Watcher) learnDeletions(ctx context.Context, requested []string) error {
+	listed, err := w.Index.ListDeletions(ctx)
+	if err != nil {
+		return err
 	}
-	n := min(len(w.remaining), w.BatchSize)
-	batch := w.remaining[:n]
-	w.remaining = w.remaining[n:]
-	return batch
+	for users := range slices.Chunk(slices.Concat(listed, requested), batchesPerRead*w.BatchSize) {
+		if err := w.Cache.AddDeletions(ctx, users); err != nil {
+			return err
+		}
+	}
+	w.knowsDeletions = true
+	return nil
 }
 
 // FinalCheck compares every cached grant with Redis before the process ends, because what Redis has lost
@@ -124,7 +173,7 @@ func (w *Watcher) FinalCheck(ctx context.Context) error {
 	deadline := w.Sched.Uptime() + finalCheckTimeout
 	var redisLostData bool
 	for {
-		wroteBack, err := w.compare(ctx, w.Cache.Users())
+		wroteBack, err := w.compareAll(ctx)
 		if err == nil {
 			return nil
 		}
@@ -141,6 +190,15 @@ func (w *Watcher) FinalCheck(ctx context.Context) error {
 	}
 }
 
+// compareAll is compare for every cached user. If it succeeds, this pod has done its part of any repair.
+func (w *Watcher) compareAll(ctx context.Context) (wroteBack bool, err error) {
+	wroteBack, err = w.compare(ctx, w.Cache.Users())
+	if err == nil {
+		w.block.end()
+	}
+	return wroteBack, err
+}
+
 // compare checks the users' grants, and tells all pods of any write-backs, including those that
 // requests have made. After a failure it goes on with the other users, and returns the first error.
 func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, firstErr error) {
@@ -148,7 +206,7 @@ func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, 
 	// The body runs even if there are no users, to report the write-backs of requests.
 	for {
 		n := min(len(users), batchesPerRead*w.BatchSize)
-		err := w.Cache.Check(ctx, users[:n])
+		err := w.Cache.Check(ctx, users[:n], w.block.active())
 		users = users[n:]
 		firstErr = cmp.Or(firstErr, err)
 
@@ -168,6 +226,9 @@ func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, 
 }
 
 func (w *Watcher) publishWriteBacks(ctx context.Context, n int, lostWrites bool) {
+	if lostWrites {
+		w.block.begin(ctx, w.Sched, w.Shared)
+	}
 	// The grants are safe whether or not this succeeds.
 	_ = w.Shared.Update(ctx, func(s *sharedstate.State, now time.Time) bool {
 		s.NoteWriteBacks(n, now)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -99,7 +100,12 @@ func TestFinalCheckKeepsTryingWhileRedisIsKnownToLackAGrant(t *testing.T) {
 		pod, watcher := newWatcher(t, r)
 		lose(r, "user0", "user1")
 		// Redis takes the first write-back, and then refuses writes.
-		pod.DB.BeforeIndex = func() { pod.DB.FailWrites.Store(true) }
+		var writes atomic.Int64
+		pod.DB.BeforeWrite = func() {
+			if writes.Add(1) == 2 {
+				pod.DB.FailWrites.Store(true)
+			}
+		}
 		ctx, cancel := context.WithCancel(t.Context())
 		end := pod.Time.Uptime() + 10*time.Second
 		pod.Time.OnSleep = func() {
@@ -113,7 +119,7 @@ func TestFinalCheckKeepsTryingWhileRedisIsKnownToLackAGrant(t *testing.T) {
 		}
 		err := watcher.FinalCheck(ctx)
 		cancel()
-		if saved := !pod.Stored("user1").Empty(); saved != recovers || (err == nil) != recovers {
+		if saved := !pod.Stored("user0").Empty() && !pod.Stored("user1").Empty(); saved != recovers || (err == nil) != recovers {
 			t.Errorf("Redis recovers %v: saved %v, %v", recovers, saved, err)
 		}
 	}

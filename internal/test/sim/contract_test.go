@@ -43,6 +43,8 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 		entry := records.IndexEntry{User: user}
 		if entry.State = pick(l, "", grant.Active, grant.RefreshFailing, grant.NeedsReauthorization); entry.State != "" {
 			entry.Due, entry.Recheck, entry.Event = anyTime(), anyTime(), anyTime()
+		} else {
+			entry.Deleted = pick(l, time.Time{}, moment())
 		}
 		old, next := pick(l, "", "p", "q"), pick(l, "p", "q")
 		calls := []struct {
@@ -76,6 +78,7 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 				users, cursor, err := db.ScanIndex(ctx, 0)
 				return fmt.Sprint(sorted(users), cursor, err)
 			}},
+			{"ListDeletions", func(db store.DB) string { return fmt.Sprint(db.ListDeletions(ctx)) }},
 			{"AcquireLease", func(db store.DB) string { return fmt.Sprint(db.AcquireLease(ctx, job, owner, time.Hour)) }},
 			{"ReleaseLease", func(db store.DB) string {
 				return fmt.Sprint(db.ReleaseLease(ctx, job, owner), testrig.Must(db.Read(ctx, user))[0].Leased)

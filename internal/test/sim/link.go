@@ -124,6 +124,10 @@ func (l *link) HastenRechecks(ctx context.Context) error {
 	return writeOnly(ctx, l, func() error { return l.server.HastenRechecks(ctx) })
 }
 
+func (l *link) ListDeletions(ctx context.Context) ([]string, error) {
+	return roundTrip(ctx, l, reads, func() ([]string, error) { return l.server.ListDeletions(ctx) })
+}
+
 func (l *link) AcquireLease(ctx context.Context, job lease.Job, owner string, life time.Duration) (lease.Status, error) {
 	return roundTrip(ctx, l, writes, func() (lease.Status, error) { return l.server.AcquireLease(ctx, job, owner, life) })
 }

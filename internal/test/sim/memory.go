@@ -32,6 +32,9 @@ type contents struct {
 	queues map[records.Queue]map[string]int64
 }
 
+// deletions is kept like a queue. No schedule has enough deletions, or lasts long enough, for one to be dropped.
+const deletions records.Queue = "deletions"
+
 // An expiring value is there until its end, or for good if that is zero.
 type expiring struct {
 	value string
@@ -44,7 +47,7 @@ func NewMemory(now func() time.Time) *Memory { return &Memory{now, empty()} }
 func empty() contents {
 	return contents{
 		records: map[string]secret.Value{}, histories: map[string]expiring{}, leases: map[lease.Job]expiring{}, states: map[string]grant.State{},
-		queues: map[records.Queue]map[string]int64{records.Due: {}, records.Rechecks: {}, records.Events: {}},
+		queues: map[records.Queue]map[string]int64{records.Due: {}, records.Rechecks: {}, records.Events: {}, deletions: {}},
 	}
 }
 
@@ -116,6 +119,7 @@ func (m *Memory) UpdateIndex(_ context.Context, entries []records.IndexEntry) er
 		}
 		m.queue(records.Due, e.User, e.Due)
 		m.queue(records.Rechecks, e.User, e.Recheck)
+		m.queue(deletions, e.User, e.Deleted)
 		if _, waiting := m.queues[records.Events][e.User]; !waiting || !e.Event.Equal(records.Immediately) {
 			m.queue(records.Events, e.User, e.Event)
 		}
@@ -168,6 +172,12 @@ func (m *Memory) Count(context.Context) (n records.Counts, _ error) {
 		}
 	}
 	return n, nil
+}
+
+func (m *Memory) ListDeletions(context.Context) ([]string, error) {
+	times := m.queues[deletions]
+	byTime := func(a, b string) int { return cmp.Or(cmp.Compare(times[a], times[b]), cmp.Compare(a, b)) }
+	return slices.SortedFunc(maps.Keys(times), byTime), nil
 }
 
 func (m *Memory) ScanIndex(context.Context, uint64) ([]string, uint64, error) {

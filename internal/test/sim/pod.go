@@ -36,7 +36,9 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 	return testrig.Must(store.New(store.Config{
 		DB: db, Sched: s, Codec: w.codec, Refresh: refresh,
 		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.MaxGrants, WatchBatchSize: w.watchBatchSize,
-		Metrics: w.metrics, Log: log,
+		// A command runs on the operator's process, which outlasts it.
+		OnlyUpkeepWatches: s == w.operator,
+		Metrics:           w.metrics, Log: log,
 	}))
 }
 

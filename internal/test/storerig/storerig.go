@@ -55,16 +55,17 @@ func NewPod(t testing.TB, r *testrig.Redis, adjust ...func(*store.Config)) *Pod 
 		metrics: metrics.New(""),
 	}
 	cfg := store.Config{
-		DB:             p.DB,
-		Sched:          p.Time,
-		Codec:          testrig.Must(grant.NewCodec(nil)),
-		CacheSize:      cache.MaxGrants,
-		WatchBatchSize: upkeep.WatchBatchSize,
-		Refresh:        p.exchange,
-		RefreshAhead:   RefreshAhead,
-		CacheTTL:       CacheTTL,
-		Metrics:        p.metrics,
-		Log:            slog.New(slog.NewTextHandler(p.Logs, nil)),
+		DB:                p.DB,
+		Sched:             p.Time,
+		Codec:             testrig.Must(grant.NewCodec(nil)),
+		CacheSize:         cache.MaxGrants,
+		WatchBatchSize:    upkeep.WatchBatchSize,
+		OnlyUpkeepWatches: true,
+		Refresh:           p.exchange,
+		RefreshAhead:      RefreshAhead,
+		CacheTTL:          CacheTTL,
+		Metrics:           p.metrics,
+		Log:               slog.New(slog.NewTextHandler(p.Logs, nil)),
 	}
 	for _, change := range adjust {
 		change(&cfg)

@@ -5,12 +5,17 @@
 -- KEYS[4]  the users with an event to come, scored by when to deliver it
 -- KEYS[5]  the users who need reauthorization and are to be tried again,
 --          scored by when the wait for that begins
--- ARGV     for each user: the name; the due time; the state, or "" if the grant
+-- KEYS[6]  the users whose grants were deleted most recently, scored by when
+-- ARGV[1]  how many of those to keep
+-- ARGV[2]  for how many milliseconds
+-- ARGV     then for each user: the name; the due time; the state, or "" if the grant
 --          is gone; the event's time, 0 for at once, or "" if none is to come;
---          and the time of the recheck, or "" if none is to come
+--          the time of the recheck, or "" if none is to come; and the time of
+--          the deletion, or "" if the grant is not deleted
 -- Returns 0.
-for i = 1, #ARGV, 5 do
-  local user, due, state, event, recheck = unpack(ARGV, i, i + 4)
+local maxDeletions, deletionTTL = tonumber(ARGV[1]), tonumber(ARGV[2])
+for i = 3, #ARGV, 6 do
+  local user, due, state, event, recheck, deleted = unpack(ARGV, i, i + 5)
   if state == '' then
     redis.call('ZREM', KEYS[1], user)
   else
@@ -30,6 +35,14 @@ for i = 1, #ARGV, 5 do
     redis.call('ZREM', KEYS[5], user)
   else
     redis.call('ZADD', KEYS[5], recheck, user)
+  end
+  if deleted == '' then
+    redis.call('ZREM', KEYS[6], user)
+  else
+    redis.call('ZADD', KEYS[6], deleted, user)
+    redis.call('ZREMRANGEBYSCORE', KEYS[6], '-inf', deleted - deletionTTL)
+    redis.call('ZREMRANGEBYRANK', KEYS[6], 0, -maxDeletions - 1)
+    redis.call('PEXPIRE', KEYS[6], ARGV[2])
   end
 end
 return 0
