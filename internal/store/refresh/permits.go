@@ -77,20 +77,14 @@ func (p *permitPoller) acquire(call *sharedstate.Call, failIfBusy bool) error {
 }
 
 // run polls until no call waits.
-//
-// A permit that this pod has just given back is not taken again at once, or other pods would never get one.
-// The pause grows with the time since the pod's last permit, so it costs the same small share of any token call.
 func (p *permitPoller) run() {
-	lastPermitAt := p.sched.Uptime()
 	for {
 		requests := p.inOrder()
-		err := p.poll(requests)
+		maxPause, err := p.poll(requests)
 
 		var finished []*permitRequest
 		for _, request := range requests {
-			if err == nil && request.wait == 0 {
-				lastPermitAt = p.sched.Uptime()
-			} else if err == nil && request.call.Kind != sharedstate.Probe {
+			if err == nil && request.wait > 0 && request.call.Kind != sharedstate.Probe {
 				// If the breaker is open, only a probe can end the wait.
 				p.probeIfDue()
 			}
@@ -105,8 +99,7 @@ func (p *permitPoller) run() {
 			return
 		}
 		if len(finished) < len(requests) {
-			limit := min(max(minPermitPause, (p.sched.Uptime()-lastPermitAt)/8), maxPermitPause)
-			sched.Sleep(p.untilClosing, p.sched, p.sched.Jitter(limit))
+			sched.Sleep(p.untilClosing, p.sched, p.sched.Jitter(maxPause))
 		}
 	}
 }
@@ -127,18 +120,32 @@ func (p *permitPoller) inOrder() []*permitRequest {
 }
 
 // poll asks the breaker to admit each of the calls, and notes what it says in the requests.
-func (p *permitPoller) poll(requests []*permitRequest) error {
+// It returns the longest that the pause before the next poll should be.
+func (p *permitPoller) poll(requests []*permitRequest) (maxPause time.Duration, err error) {
 	if p.untilClosing.Err() != nil {
-		return records.ErrClosed
+		return 0, records.ErrClosed
 	}
-	return p.shared.Update(p.untilClosing, func(state *sharedstate.State, now time.Time) (admittedAny bool) {
+	err = p.shared.Update(p.untilClosing, func(state *sharedstate.State, now time.Time) (admittedAny bool) {
 		for _, request := range requests {
 			request.stopReason, _ = state.Stopped(request.call.Kind, now)
 			request.wait = state.Admit(request.call, now)
 			admittedAny = admittedAny || request.wait == 0
 		}
+		maxPause = maxPauseFor(&state.Breaker, now)
 		return admittedAny
 	})
+	return maxPause, err
+}
+
+// maxPauseFor returns a small share of the time that token calls take, so that a free permit is soon used. It is the
+// same on every pod, and so is each pod's chance of that permit: one that has just given it back gets no head start.
+func maxPauseFor(breaker *sharedstate.Breaker, now time.Time) time.Duration {
+	if len(breaker.Calls) == 0 {
+		return maxPermitPause
+	}
+	// Calls are in order of admission.
+	oldest := now.Sub(breaker.Calls[0].AdmittedAt())
+	return min(max(minPermitPause, oldest/8), maxPermitPause)
 }
 
 // finish ends the waits of requests, and returns how many others still wait.

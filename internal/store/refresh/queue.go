@@ -16,7 +16,8 @@ const (
 	maxTurns           = 2 * sharedstate.MaxCalls
 	maxBackgroundTurns = 2 * sharedstate.MaxBackgroundCalls
 
-	// maxQueueWait is how long a task waits for a turn. It leaves a request time for the refresh itself.
+	// How long a task waits for a turn lies between these.
+	minQueueWait = WaitTimeout / 4
 	maxQueueWait = WaitTimeout * 3 / 4
 	// maxQueuedAhead limits the waiting tasks whose trigger is Ahead. Their grants still
 	// work, and the sweep comes to them, unless it has to queue behind thousands.
@@ -38,18 +39,21 @@ type queue struct {
 	running, runningBackground int
 	// begun counts all the turns that have ever begun.
 	begun int
+	// lastTurnTook is the length of the turn that ended last. It is long when many pods want permits.
+	lastTurnTook time.Duration
 }
 
 // A turn is one task's permission to take steps 2 to 6.
 type turn struct {
 	background bool
-	// begins is closed when the turn begins, which also sets running.
+	// begins is closed when the turn begins, which also sets running and the uptime beganAt.
 	begins  chan struct{}
 	running bool
+	beganAt time.Duration
 }
 
 // enter waits for a turn, which the caller must pass to leave. It also reports whether it has had to wait.
-// If ctx ends first, or after maxQueueWait, the error says when a turn is likely to be free.
+// If ctx ends first, or the turn would come too late for a request, the error says when one is likely to be free.
 func (q *queue) enter(ctx context.Context, goal Goal) (t *turn, waited bool, err error) {
 	t = &turn{background: goal.callKind() == sharedstate.Background, begins: make(chan struct{})}
 	q.mu.Lock()
@@ -62,13 +66,14 @@ func (q *queue) enter(ctx context.Context, goal Goal) (t *turn, waited bool, err
 	q.beginTurns()
 	beganAtOnce := t.running
 	begunBefore := q.begun
+	patience := q.patience()
 	q.mu.Unlock()
 	if beganAtOnce {
 		return t, false, nil
 	}
 
 	arrived := q.sched.Uptime()
-	q.sched.Wait(ctx, t.begins, maxQueueWait)
+	q.sched.Wait(ctx, t.begins, patience)
 
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -77,22 +82,28 @@ func (q *queue) enter(ctx context.Context, goal Goal) (t *turn, waited bool, err
 	}
 	*line = slices.DeleteFunc(*line, func(other *turn) bool { return other == t })
 	timePerTurn := (q.sched.Uptime() - arrived) / time.Duration(max(1, q.begun-begunBefore))
-	return nil, true, notAdmittedError(q.timeToServeAll(timePerTurn))
+	return nil, true, notAdmittedError(q.retryAfter(timePerTurn))
 }
 
-// timeToServeAll estimates how long the tasks that wait now will take. When a crowd gives up together, each
-// leaves a shorter queue than the one before. Its requests then come back as fast as they can be served.
-func (q *queue) timeToServeAll(timePerTurn time.Duration) time.Duration {
-	estimate := timePerTurn * time.Duration(len(q.awaited))
-	// A request that is early only waits a little, while one that is late leaves a permit unused.
-	estimate -= estimate / 10
-	return min(max(time.Second, estimate), maxRetryAfter)
+// patience returns how long a task can wait, and still finish its turn before a request stops waiting for it.
+func (q *queue) patience() time.Duration {
+	return min(max(minQueueWait, WaitTimeout-2*q.lastTurnTook), maxQueueWait)
+}
+
+// retryAfter estimates when a task that has given up could get a turn, if the tasks that still wait go first. When a
+// crowd gives up together, each leaves a shorter queue than the one before. So they come back as fast as they are served.
+func (q *queue) retryAfter(timePerTurn time.Duration) time.Duration {
+	untilTurn := timePerTurn * time.Duration(len(q.awaited))
+	// To come back somewhat early allows for an error either way: the task neither gives up again nor leaves a permit unused.
+	early := untilTurn - q.patience()/2
+	return min(max(time.Second, early), maxRetryAfter)
 }
 
 // leave ends a turn, and begins the next.
 func (q *queue) leave(t *turn) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	q.lastTurnTook = q.sched.Uptime() - t.beganAt
 	q.running--
 	if t.background {
 		q.runningBackground--
@@ -125,6 +136,7 @@ func (q *queue) beginTurns() {
 		q.running++
 		q.begun++
 		next.running = true
+		next.beganAt = q.sched.Uptime()
 		close(next.begins)
 	}
 }

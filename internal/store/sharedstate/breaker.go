@@ -72,6 +72,16 @@ type Call struct {
 	Until time.Time `json:"until"`
 }
 
+// AdmittedAt returns when Admit gave the call its permit.
+func (c Call) AdmittedAt() time.Time { return c.Until.Add(-c.reportTimeout()) }
+
+func (c Call) reportTimeout() time.Duration {
+	if c.Kind == Probe {
+		return probeReportTimeout
+	}
+	return reportTimeout
+}
+
 // A Breaker is a circuit breaker for the token endpoint. An endpoint that acts on
 // each call and then fails to respond destroys one grant per call, so the breaker
 // counts the grants whose calls had an unknown outcome. It has three states:
@@ -180,9 +190,8 @@ func (b *Breaker) Admit(call *Call, now time.Time) time.Duration {
 	}
 
 	call.Trial = b.tripped()
-	call.Until = now.Add(reportTimeout)
+	call.Until = now.Add(call.reportTimeout())
 	if call.Kind == Probe {
-		call.Until = now.Add(probeReportTimeout)
 		b.advanceRound(*call, now)
 	}
 	if call.Kind == Background && call.AtRisk && b.RecentUnknowns >= MaxUnknownOutcomes {

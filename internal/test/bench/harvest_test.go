@@ -52,7 +52,9 @@ func (b *bench) likeHarvest(records int, delay time.Duration) origin {
 	}))
 	address := server.Listener.Addr().String()
 	if delay > 0 {
-		address = b.relay(address, delay)
+		relay := testrig.NewRelay(b, address)
+		relay.Delay(2 * delay)
+		address = relay.Addr
 	}
 	page = entriesPage("https://"+address, records)
 	packed = pack(page)

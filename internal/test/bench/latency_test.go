@@ -62,8 +62,8 @@ func (b *bench) harvest(options fake.Options) (h *fake.Harvest, issue func(strin
 
 func (b *bench) refresh() {
 	const users, tokenCall = 10, time.Second
-	// With this life, each grant is due again as soon as its refresh has ended.
-	harvest, issue := b.harvest(fake.Options{TokenLife: 4 * tokenCall, OldAccessTokenLives: true})
+	// Each grant is due after half this life. That keeps two or three of the breaker's four background calls under way.
+	harvest, issue := b.harvest(fake.Options{TokenLife: 6 * tokenCall, OldAccessTokenLives: true})
 	harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
 		time.Sleep(tokenCall)
 		next.ServeHTTP(w, r)
@@ -93,6 +93,6 @@ func (b *bench) refresh() {
 		return figure
 	})
 	b.show("p99 µs with no refresh", p99[0])
-	b.atLeast(users, "refreshes in a round", refreshes)
+	b.atLeast(users*3/4, "refreshes in a round", refreshes)
 	b.atMost(1.2, "p99 with refreshes, over that with none", p99[1].over(p99[0]))
 }

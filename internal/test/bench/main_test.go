@@ -25,16 +25,20 @@ type scale struct {
 	flood       int // simultaneous callers
 	limit       fake.Limit
 	soak        time.Duration
+	crowds      []int         // numbers of workers
+	crowdTime   time.Duration // for which each is measured
 }
 
 var (
 	full = scale{
 		judged: true, rounds: 15, closeRounds: 61, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
 		limit: fake.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
+		crowds: []int{12, 100, 1000, 2000}, crowdTime: 25 * time.Second,
 	}
 	quick = scale{
 		rounds: 1, closeRounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,
 		limit: fake.Limit{Count: 10, Period: 500 * time.Millisecond}, soak: 8 * time.Second,
+		crowds: []int{20}, crowdTime: time.Second,
 	}
 )
 
@@ -46,6 +50,9 @@ func BenchmarkSlowReaders(b *testing.B) { newBench(b, full).slowReaders() }
 func BenchmarkPlainCPU(b *testing.B)    { newBench(b, full).cpu() }
 func BenchmarkLatency(b *testing.B)     { newBench(b, full).latency() }
 func BenchmarkRefresh(b *testing.B)     { newBench(b, full).refresh() }
+func BenchmarkCrowd(b *testing.B)       { newBench(b, full).crowd() }
+func BenchmarkImported(b *testing.B)    { newBench(b, full).imported() }
+func BenchmarkWriteBack(b *testing.B)   { newBench(b, full).writeBack() }
 func BenchmarkPageSize(b *testing.B)    { newBench(b, full).pageSize() }
 func BenchmarkIdle(b *testing.B)        { newBench(b, full).idle() }
 func BenchmarkPacing(b *testing.B)      { newBench(b, full).pacing() }
@@ -69,6 +76,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
+		"Crowd": (*bench).crowd, "Imported": (*bench).imported, "WriteBack": (*bench).writeBack,
 		"SamePage": (*bench).samePage, "Against": (*bench).againstOthers,
 		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Backup": (*bench).backup, "Console": (*bench).console,
 	} {

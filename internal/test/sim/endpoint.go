@@ -50,7 +50,7 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	e.step("%s sends %s", p.name, value.Reveal())
 	e.inFlight++
 	defer func() { e.inFlight-- }()
-	if e.incidentOnly && e.failure != slow && e.failure != actsButHangs && e.inFlight > 6 {
+	if (e.crowdOnly || e.incidentOnly && e.failure != slow && e.failure != actsButHangs) && e.inFlight > permits {
 		e.fail("%d token calls are in flight", e.inFlight)
 	}
 	if e.incidentOnly && e.pausedAt+time.Second < e.now && e.now < e.pausedUntil {
@@ -95,6 +95,9 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	}
 
 	delay := e.between(5*time.Millisecond, 400*time.Millisecond)
+	if e.crowdOnly {
+		delay = crowdCallTime - (e.now - began)
+	}
 	switch now {
 	case slow:
 		delay = e.between(time.Second, 35*time.Second)

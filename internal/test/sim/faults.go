@@ -16,7 +16,7 @@ import (
 var faults = []func(*world){
 	incident, incident, localFailure, clockJump,
 	redisTrouble, redisTrouble, cutOff, cutOff, crash, replacePod,
-	rollBack, rollBack, rollBack, reauthorize, remove, deployJob, deployJob, refreshByHand,
+	rollBack, rollBack, rollBack, reauthorize, remove, deployJob, deployJob, refreshByHand, askForEveryone,
 }
 
 func incident(w *world) {
@@ -209,5 +209,21 @@ func refreshByHand(w *world) {
 	if p, user := w.somePod(), pick(w.loop, w.users...); p != nil {
 		w.step("%s is told to refresh %s", p.name, user)
 		p.Go(func() { _, _ = p.Tokens.Refresh(context.Background(), user, false) })
+	}
+}
+
+// askForEveryone brings a crowd into the other faults. With many users, some must queue.
+func askForEveryone(w *world) {
+	p := w.somePod()
+	if p == nil {
+		return
+	}
+	w.step("%s is asked for every user at once, and each token is refused", p.name)
+	for _, user := range w.users {
+		p.Go(func() {
+			if r, err := p.Tokens.Token(context.Background(), user); err == nil {
+				_, _ = p.Tokens.Renew(context.Background(), user, r.Access)
+			}
+		})
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/store/lease"
 	"harvest-proxy/internal/store/records"
 )
@@ -14,6 +15,11 @@ type server struct {
 	*Memory
 	// Until these times it does not respond, refuses writes, and drops or repeats calls.
 	downUntil, readOnlyUntil, flakyUntil time.Duration
+	// latency is the least time that a round trip takes. Unless steady is set, some take much longer.
+	latency time.Duration
+	steady  bool
+	// roundTrips counts the calls of all pods.
+	roundTrips int
 }
 
 // A link is one pod's store.DB: the server, behind a network.
@@ -24,6 +30,22 @@ type link struct {
 	cutAt, cutUntil time.Duration
 	// sharedWritesSeen is how many writes the shared state had had when the pod last saw it.
 	sharedWritesSeen int
+	// pool has an element for each free connection, besides those that are kept for calls with priority.
+	pool chan struct{}
+}
+
+// A pod has as many connections as a real one by default, and gives a call as long.
+const (
+	poolSize    = 8
+	callTimeout = time.Second
+)
+
+func newLink(s *server, p *process) *link {
+	l := &link{server: s, process: p, pool: make(chan struct{}, poolSize)}
+	for range poolSize {
+		l.pool <- struct{}{}
+	}
+	return l
 }
 
 const reads, writes = false, true
@@ -40,19 +62,31 @@ func roundTrip[T any](ctx context.Context, l *link, write bool, call func() (T, 
 	if ctx.Err() != nil {
 		return fail(0)
 	}
+	if !redisconn.HasPriority(ctx) {
+		// The wait for a connection counts against the call's timeout.
+		connected := fired(l.pool) || p.Wait(ctx, l.pool, callTimeout-l.latency)
+		if !connected {
+			return fail(0)
+		}
+		defer func() { l.pool <- struct{}{} }()
+	}
+	l.roundTrips++
 	// Calls overtake each other, and now and then one is slow.
-	if p.sleep(p.between(0, 2*time.Millisecond)); p.chance(0.02) {
+	if p.sleep(l.latency/2 + p.between(0, 2*time.Millisecond)); !l.steady && p.chance(0.02) {
 		p.sleep(p.between(0, 200*time.Millisecond))
 	}
 	switch {
 	case p.now < l.downUntil, p.now < l.cutUntil:
-		return fail(time.Second)
+		return fail(callTimeout)
 	case write && p.now < l.readOnlyUntil:
 		return fail(0)
 	case p.now >= l.flakyUntil || p.chance(0.7):
 		result, err = call()
-		if p.chance(0.1) {
+		if !l.steady && p.chance(0.1) {
 			p.sleep(p.between(0, 20*time.Millisecond))
+		}
+		if l.latency > 0 {
+			p.sleep(l.latency / 2)
 		}
 		return result, err
 	}

@@ -42,8 +42,8 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 	}))
 }
 
-// startPod starts a pod that sweeps, and that is asked for the first users' tokens.
-func (w *world) startPod() {
+// startIdlePod starts a pod that gets no requests yet. It returns a context that ends when the pod stops serving.
+func (w *world) startIdlePod() (*pod, context.Context) {
 	w.started++
 	w.checker.noteStart()
 	p := &pod{process: &process{loop: w.loop}, name: "pod" + strconv.Itoa(w.started)}
@@ -51,11 +51,17 @@ func (w *world) startPod() {
 		p.skew = pick(w.loop, time.Hour, -time.Hour)
 	}
 	w.step("%s starts, with its clock %v off", p.name, p.skew)
-	p.link = &link{server: w.redis, process: p.process}
+	p.link = newLink(w.redis, p.process)
 	p.Parts = w.newParts(p.process, p.link, p.name, func(ctx context.Context, token secret.Value) grant.Response { return w.endpoint.call(ctx, p, token) })
 	ctx, stop := context.WithCancel(context.Background())
 	p.stopServing, w.pods = stop, append(w.pods, p)
 	p.Go(func() { p.RunUpkeep(ctx, w.interval) })
+	return p, ctx
+}
+
+// startPod starts a pod that sweeps, and that is asked for the first users' tokens.
+func (w *world) startPod() {
+	p, ctx := w.startIdlePod()
 	p.Go(func() {
 		for p.Wait(ctx, nil, w.between(0, 8*time.Second)); ctx.Err() == nil; p.Wait(ctx, nil, w.between(0, 8*time.Second)) {
 			user := pick(w.loop, w.users[:min(len(w.users)-1, 4)]...)

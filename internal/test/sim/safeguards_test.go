@@ -29,6 +29,8 @@ var safeguards = map[string][]edit{
 	"breaker":    {{"sharedstate/breaker.go", "b.UnknownOutcomes++", ""}},
 	"write-back": {{"records/update.go", "case grant.Later(cached, &stored.Record):", "case grant.Later(cached, &stored.Record) && unconfirmed:"}},
 	"grace":      {{"refresh/protocol.go", "if timer.elapsed <= takeoverGrace {", "if false {"}},
+	"queue":      {{"refresh/queue.go", "for q.running < maxTurns {", "for {"}},
+	"batches":    {{"store.go", "records.Batched(cfg.DB, cfg.Sched)", "cfg.DB"}},
 	"call block": {{"sharedstate/state.go", "s.BlockedUntil = now.Add(writeBackPeriod)", ""}},
 }
 

@@ -1,5 +1,5 @@
 // Package sim runs the real token store for several pods and many grants, on a
-// fake clock and an in-memory Redis, through faults. One seed decides every
+// fake clock and an in-memory Redis, through faults and crowds. One seed decides every
 // fault, delay and interleaving, so a schedule replays exactly.
 package sim
 
@@ -51,7 +51,11 @@ type world struct {
 	watchBatchSize int
 	// incidentOnly means that one incident is the only fault, so that the breaker's timing can be judged.
 	incidentOnly bool
-	started      int
+	// crowdOnly means that there is no fault, so that the rate at which a crowd is served can be judged.
+	crowdOnly bool
+	// latency is the least time that a round trip to Redis takes.
+	latency time.Duration
+	started int
 	// pending is when the last fault that is planned happens, and overwritten when a deploy job last ran.
 	pending, overwritten time.Duration
 
@@ -65,7 +69,11 @@ func Run(seed uint64, m *metrics.Metrics, steps io.Writer) Result {
 	w := newWorld(seed, m, steps)
 	var finished bool
 	w.operator.Go(func() {
-		w.injectFaults()
+		if w.crowdOnly {
+			w.serveCrowd()
+		} else {
+			w.injectFaults()
+		}
 		w.settle()
 		finished = true
 	})
@@ -87,12 +95,16 @@ func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
 	w.interval = pick(l, 5*time.Second, 5*time.Second, 30*time.Second)
 	w.watchBatchSize = pick(l, 1, 2, upkeep.WatchBatchSize)
 	w.codec = newCodec(l.chance(0.2))
-	w.redis = &server{Memory: NewMemory(w.operator.Now)}
+	w.crowdOnly = !w.incidentOnly && l.chance(0.01)
+	w.latency = pick(l, 0, 5*time.Millisecond, 50*time.Millisecond)
+	w.redis = &server{Memory: NewMemory(w.operator.Now), latency: w.latency, steady: w.crowdOnly}
 	w.harvest = &harvest{loop: l, rotation: pick(l, rotations...), life: l.between(40*time.Second, 2*time.Minute), tokens: map[secret.Value]*token{}}
 	w.endpoint = &endpoint{world: w}
 	w.checker = &checker{world: w, expected: map[string]*expectation{}, rolledBack: -never}
 	users := 3 + l.random.IntN(3)
-	if w.incidentOnly || l.chance(0.1) {
+	if w.crowdOnly {
+		users = 100 + l.random.IntN(300)
+	} else if w.incidentOnly || l.chance(0.1) {
 		users = 20 + l.random.IntN(10)
 	}
 	for i := range users {
@@ -102,7 +114,7 @@ func newWorld(seed uint64, m *metrics.Metrics, steps io.Writer) *world {
 }
 
 func (w *world) injectFaults() {
-	w.step("%+v; tokens last %v; a sweep every %v", w.harvest.rotation, w.harvest.life, w.interval)
+	w.step("%+v; tokens last %v; a sweep every %v; Redis is %v away", w.harvest.rotation, w.harvest.life, w.interval, w.latency)
 	for _, user := range w.users {
 		w.authorize(user, w.chance(0.3))
 	}
