@@ -133,6 +133,9 @@ func (d *deployment) putDue(n int) (users []string) {
 		command.put(user, d.authorize(user, leftWhenDue))
 		users = append(users, user)
 	}
+	if err := command.Close(d.t.Context()); err != nil {
+		d.t.Fatal(err)
+	}
 	return users
 }
 
@@ -167,6 +170,8 @@ type testPod struct {
 	d *deployment
 	// A frozen pod's calls to Redis time out, and a read-only pod's writes are refused.
 	frozen, readOnly atomic.Bool
+	// distance is a time.Duration that each call to Redis takes in addition.
+	distance atomic.Int64
 }
 
 // startPod returns a pod that does nothing until it is asked.
@@ -263,7 +268,7 @@ const dbRead, dbWrite = false, true
 
 // call makes one call to the database, unless the pod is frozen or may not write. Like a real call, it takes time.
 func (db podDB) call(ctx context.Context, write bool, do func(*sim.Memory) error) error {
-	latency := time.Millisecond
+	latency := time.Millisecond + time.Duration(db.pod.distance.Load())
 	if db.pod.frozen.Load() {
 		latency = time.Second
 	}

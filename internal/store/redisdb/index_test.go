@@ -137,3 +137,23 @@ func TestWorkOnTheWholeIndexReachesBeyondOnePage(t *testing.T) {
 		t.Errorf("the scan found %d users, want %d", len(seen), count)
 	}
 }
+
+func TestTheIndexListsOnlyTheLatestDeletions(t *testing.T) {
+	db, server := newDB(t)
+	now := time.Now()
+	entries := []records.IndexEntry{{User: "long ago", Deleted: now.Add(-records.DeletionTTL - time.Hour)}, {User: "recent", Deleted: now}}
+	updateIndex(t, db, entries...)
+	if got := testrig.Must(db.ListDeletions(t.Context())); !slices.Equal(got, []string{"recent"}) {
+		t.Errorf("got %v", got)
+	}
+	wantTTL(t, server, "test:{index}:deleted", records.DeletionTTL)
+
+	entries = nil
+	for i := range records.MaxDeletions {
+		entries = append(entries, records.IndexEntry{User: fmt.Sprint("user", i), Deleted: now.Add(time.Duration(1+i) * time.Second)})
+	}
+	updateIndex(t, db, append(entries, records.IndexEntry{User: "user0", State: grant.Active})...)
+	if got := testrig.Must(db.ListDeletions(t.Context())); len(got) != records.MaxDeletions-1 || got[0] != "user1" {
+		t.Errorf("got %d users, from %s on", len(got), got[0])
+	}
+}

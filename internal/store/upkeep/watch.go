@@ -123,7 +123,8 @@ func (w *Watcher) pollSharedState(ctx context.Context, interval time.Duration) (
 			afterLoss = now.Before(s.BlockedUntil)
 		}
 		// Some pod writes the state once an interval. Its version then rises steadily, and shows when Redis has lost writes.
-		return !grant.Within(interval, s.At, now)
+		// During a block the pods that repair write it, and a distant one must not keep losing to this write.
+		return !grant.Within(interval, s.At, now) && !now.Before(s.BlockedUntil)
 	})
 	if afterLoss {
 		w.block.begin(ctx, w.Sched, w.Shared)

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/sharedstate"
 	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/internal/test/storerig"
@@ -121,6 +122,35 @@ func TestFinalCheckKeepsTryingWhileRedisIsKnownToLackAGrant(t *testing.T) {
 		cancel()
 		if saved := !pod.Stored("user0").Empty() && !pod.Stored("user1").Empty(); saved != recovers || (err == nil) != recovers {
 			t.Errorf("Redis recovers %v: saved %v, %v", recovers, saved, err)
+		}
+	}
+}
+
+func TestWatcherWritesBackADeletionOfAGrantThatItNeverHeld(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod, watcher := newWatcher(t, r)
+	poll(t, pod, watcher, 1)
+	command := storerig.NewPod(t, r)
+	before := map[string]grant.Raw{}
+	// These are more than the shared state can name.
+	for i := range 40 {
+		user := fmt.Sprint("idle", i)
+		command.Put(user, storerig.Fresh(user))
+		before[user] = command.Stored(user).Raw
+		testrig.Must(command.Editor.Delete(t.Context(), user))
+	}
+	command.Put("idle0", storerig.Fresh("again"))
+	poll(t, pod, watcher, 1)
+
+	for user, raw := range before {
+		if user != "idle0" {
+			r.Do("MSET", "grant:{"+user+"}", raw.Record.Reveal(), "history:{"+user+"}", raw.History)
+		}
+	}
+	poll(t, pod, watcher, 1)
+	for user := range before {
+		if deleted := pod.Stored(user).Empty(); deleted != (user != "idle0") {
+			t.Errorf("%s is deleted: %v", user, deleted)
 		}
 	}
 }

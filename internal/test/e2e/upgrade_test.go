@@ -55,6 +55,13 @@ func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 			burst(pods, 18, func(p *pod) { p.me("alice").is("alice") })
 			f.wantNoThrottling()
 		})
+		t.Run(commit+" one breaker", func(t *testing.T) {
+			f := newFixture(t, unlimited, realRedis, noSweep)
+			released := exec.Command(filepath.Join(dir, "harvest-proxy"))
+			released.Env = f.environ
+			// The first release has no breaker, so only the new pod's calls are limited beside it.
+			f.shareBreaker(f.listening(f.start(released)), commit != testrig.Releases[0])
+		})
 		for _, sealed := range []bool{false, true} {
 			t.Run(fmt.Sprint(commit, " sealed=", sealed), func(t *testing.T) {
 				f := newFixture(t, shortLived, realRedis, quickSweep, "PROXY_CACHE_TTL=0s")
