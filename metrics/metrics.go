@@ -41,6 +41,9 @@ type Metrics struct {
 	BreakerOpen   prometheus.Gauge
 	WriteBacks    *prometheus.CounterVec // by found
 
+	// This describes the log. A program that embeds the proxy brings its own logger, and may feed this itself.
+	LogLinesDropped prometheus.Counter
+
 	registry *prometheus.Registry
 }
 
@@ -144,6 +147,10 @@ func New(version string) *Metrics {
 			Name: "write_backs_total",
 			Help: "Later states of grants that this pod has written back, by what it found in Redis.",
 		}, []string{"found"}),
+		LogLinesDropped: factory.NewCounter(prometheus.CounterOpts{
+			Name: "log_lines_dropped_total",
+			Help: "Log lines that were lost, because the log's reader had fallen too far behind or had gone.",
+		}),
 	}
 }
 

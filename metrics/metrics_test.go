@@ -52,6 +52,7 @@ func TestEachFieldIsServedUnderItsDocumentedNameAndLabels(t *testing.T) {
 	m.LastSweep.Set(18)
 	m.BreakerOpen.Set(19)
 	m.WriteBacks.WithLabelValues("nothing").Add(20)
+	m.LogLinesDropped.Add(21)
 	wantLines(t, m,
 		`requests_total{code="200"} 1`,
 		`request_duration_seconds_sum 2`,
@@ -73,6 +74,7 @@ func TestEachFieldIsServedUnderItsDocumentedNameAndLabels(t *testing.T) {
 		`last_sweep_timestamp_seconds 18`,
 		`breaker_open 19`,
 		`write_backs_total{found="nothing"} 20`,
+		`log_lines_dropped_total 21`,
 		`build_info{goversion="`+runtime.Version()+`",version="v1.2.3"} 1`,
 	)
 }

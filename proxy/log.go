@@ -229,6 +229,7 @@ func (req *request) audited() bool {
 }
 
 // logWrite logs the audit line, which says who made a write and what came of it.
+// The program's log buffer knows the line by its message, and drops it last.
 func (rec *record) logWrite() {
 	req := &rec.request
 	// Harvest's status counts even if the client did not stay for the response, since Harvest has acted.

@@ -321,3 +321,27 @@ tests:
       - eval_time: 13m
         alertname: HarvestCallerRefused
         exp_alerts: []
+  - name: HarvestLogLinesDropped fires, for the one pod whose log has stalled
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_log_lines_dropped_total{namespace="n", pod="a"}'
+        values: 0 0 40 40
+      - series: 'harvest_proxy_log_lines_dropped_total{namespace="n", pod="b"}'
+        values: 0x3
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: HarvestLogLinesDropped
+        exp_alerts:
+          - exp_labels: {namespace: "n", pod: a, severity: warning}
+            exp_annotations:
+              summary: A pod's log is not being read fast enough, and lines are lost.
+              runbook: docs/monitoring.md#harvestloglinesdropped
+  - name: HarvestLogLinesDropped is quiet, the reader came back a while ago
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_log_lines_dropped_total{namespace="n", pod="a"}'
+        values: 0 40x20
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: HarvestLogLinesDropped
+        exp_alerts: []

@@ -57,19 +57,24 @@ type App struct {
 	redis   redis.UniversalClient
 	harvest *harvest.Client
 	pacer   *ratelimit.Pacer
+
+	logOutput *LogOutput
 }
 
-// New returns an App that writes its log to logs. It makes no network call, and changes nothing global.
+// New returns an App that writes its log to logs, through a [LogOutput].
+// It makes no network call, and changes nothing global.
 func New(s *settings.Settings, logs io.Writer) (*App, error) {
 	live := settings.NewLive(s)
 	a := &App{
 		Settings: s,
-		Log:      newLogger(s, logs),
 		live:     live,
 		metrics:  metrics.New(Version()),
 		redis:    live.NewRedis(),
 		harvest:  newHarvestClient(s, live),
+
+		logOutput: NewLogOutput(logs),
 	}
+	a.openLog()
 	a.pacer = a.newPacer(s.RateLimit)
 	store, err := tokenstore.New(a.storeConfig())
 	if err != nil {
@@ -77,14 +82,6 @@ func New(s *settings.Settings, logs io.Writer) (*App, error) {
 	}
 	a.Store = store
 	return a, nil
-}
-
-func newLogger(s *settings.Settings, w io.Writer) *slog.Logger {
-	options := &slog.HandlerOptions{Level: s.LogLevel}
-	if s.LogFormat == "text" {
-		return slog.New(slog.NewTextHandler(w, options))
-	}
-	return slog.New(slog.NewJSONHandler(w, options))
 }
 
 // newHarvestClient returns the client for the proxy's own calls to Harvest, such as refreshes.

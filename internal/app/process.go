@@ -26,6 +26,8 @@ type Process struct {
 	Stdin   io.Reader
 	Stdout  io.Writer
 	Stderr  io.Writer
+	// Log is Stderr behind a buffer. A program sets it first, and flushes it last. If it is nil, each App has its own.
+	Log *LogOutput
 
 	// onNewApp, if set, is called with each App that NewApp makes.
 	onNewApp func(*App)
@@ -60,7 +62,11 @@ func (p Process) NewApp(environ []string) (*App, error) {
 	if err != nil {
 		return nil, err
 	}
-	a, err := New(s, p.Stderr)
+	logs := p.Stderr
+	if p.Log != nil {
+		logs = p.Log
+	}
+	a, err := New(s, logs)
 	if err != nil {
 		return nil, err
 	}

@@ -31,7 +31,8 @@ func TestMain(m *testing.M) {
 
 // describeProcess gives the global loggers something to log, and prints what has become of HTTPS_PROXY.
 func describeProcess(ctx context.Context, p Process) int {
-	testrig.Must(p.NewApp(p.Environ))
+	a := testrig.Must(p.NewApp(p.Environ))
+	defer a.FlushLog()
 
 	log.Print("a peer has echoed a token")
 	address := "127.0.0.1:" + os.Getenv(closedPortVariable)

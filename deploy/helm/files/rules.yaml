@@ -96,3 +96,9 @@ spec:
           annotations:
             summary: Over 5% of calls to Harvest fail.
             runbook: docs/monitoring.md#harvesterrorratehigh
+        - alert: HarvestLogLinesDropped
+          expr: increase(harvest_proxy_log_lines_dropped_total[15m]) > 0
+          labels: {severity: warning}
+          annotations:
+            summary: A pod's log is not being read fast enough, and lines are lost.
+            runbook: docs/monitoring.md#harvestloglinesdropped

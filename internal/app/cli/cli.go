@@ -20,6 +20,9 @@ const via = "cli"
 
 // Run runs the command that p.Args names, and returns its exit code.
 func Run(ctx context.Context, p app.Process) int {
+	p.Log = app.NewLogOutput(p.Stderr)
+	defer p.Log.Flush()
+
 	root := rootCommand(p)
 	// The copy is never nil. Given nil, cobra would read os.Args.
 	root.SetArgs(append([]string{}, p.Args...))
@@ -33,11 +36,11 @@ func Run(ctx context.Context, p app.Process) int {
 	}
 	exit, fromCommand := errors.AsType[*exitError](err)
 	if !fromCommand {
-		fmt.Fprintf(p.Stderr, "harvest-proxy: %v\nSee `%s --help`.\n", err, cmd.CommandPath())
+		fmt.Fprintf(p.Log, "harvest-proxy: %v\nSee `%s --help`.\n", err, cmd.CommandPath())
 		return exitUsage
 	}
 	if exit.err != nil {
-		fmt.Fprintln(p.Stderr, "harvest-proxy:", exit.err)
+		fmt.Fprintln(p.Log, "harvest-proxy:", exit.err)
 	}
 	return exit.code
 }
@@ -85,6 +88,7 @@ func withApp(p app.Process, work appFunc) func(*cobra.Command, []string) error {
 		if err != nil {
 			return withExitCode(err)
 		}
+		a.WaitForLogReader()
 		ctx := cmd.Context()
 		a.DiscoverRedisNodes(ctx)
 		err = work(cmd, a, args)

@@ -27,6 +27,7 @@ Harvest's own names, with no credentials. It does not get the proxy's settings o
 		if cmd.Flags().Changed("user") && !naming.ValidUser(*user) {
 			return badInput(errors.New("--user must be " + naming.UserRule))
 		}
+		app.SurviveBrokenPipes()
 		program := runner.Program{
 			Args:    args,
 			Environ: p.Environ,

@@ -14,10 +14,12 @@ func serveCommand(p app.Process) *cobra.Command {
 then finish the requests and refreshes under way. A second signal ends it at once.
 Exits with 1 if a refreshed grant could not be saved.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			app.SurviveBrokenPipes()
 			a, err := p.NewApp(p.Environ)
 			if err != nil {
 				return withExitCode(err)
 			}
+			a.ShutdownBeginsAfter(cmd.Context())
 			server, err := a.Listen()
 			if err == nil {
 				err = server.Serve(cmd.Context())

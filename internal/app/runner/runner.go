@@ -75,7 +75,8 @@ func (p Program) Run(a *app.App) (code int, err error) {
 	if err != nil {
 		return cmp.Or(code, exitFailed), err
 	}
-	reraiseInterrupt(code)
+	// The interrupt would end the process before its caller could flush the log.
+	reraiseInterrupt(code, a.FlushLog)
 	return code, nil
 }
 
@@ -96,6 +97,7 @@ func (p Program) runBesideProxy(a *app.App, signals <-chan os.Signal) (code int,
 		return exitFailed, err
 	}
 	ctx, stopProxy := context.WithCancel(context.Background())
+	a.ShutdownBeginsAfter(ctx)
 	proxyStopped := make(chan error, 1)
 	go func() { proxyStopped <- server.Serve(ctx) }()
 

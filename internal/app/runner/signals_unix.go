@@ -44,10 +44,12 @@ func inForeground() bool {
 
 // reraiseInterrupt ends this process with SIGINT, if code says that Ctrl-C has ended the program.
 // A shell script that runs this process stops only if it dies of the signal, and not if it exits with that code.
-func reraiseInterrupt(code int) {
+// It calls beforeExit first.
+func reraiseInterrupt(code int, beforeExit func()) {
 	if code != exitSignaled+int(syscall.SIGINT) || !inForeground() {
 		return
 	}
+	beforeExit()
 	signal.Reset(syscall.SIGINT)
 	_ = syscall.Kill(os.Getpid(), syscall.SIGINT)
 	// The signal may take a moment to arrive.

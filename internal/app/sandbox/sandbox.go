@@ -70,11 +70,15 @@ func Run(ctx context.Context, p app.Process) int {
 		return exitUsage
 	}
 
+	app.SurviveBrokenPipes()
+	p.Log = app.NewLogOutput(p.Stderr)
+	defer p.Log.Flush()
+
 	code, err := run(ctx, p, opts)
 	if err == nil {
 		return code
 	}
-	fmt.Fprintln(p.Stderr, "harvest-sandbox:", err)
+	fmt.Fprintln(p.Log, "harvest-sandbox:", err)
 	_, badSettings := errors.AsType[settings.InvalidError](err)
 	if badSettings || errors.Is(err, errNoToken) {
 		return exitUsage

@@ -5,14 +5,18 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"io"
 	"net"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/caarlos0/env/v11"
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/admin/console"
 	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/base/logbuffer"
 	"harvest-proxy/internal/settings"
 )
 
@@ -48,10 +52,22 @@ func (s *sandbox) serve(ctx context.Context) error {
 		prefix, whoAmI := apiPaths(a.Settings)
 		go sendSampleTraffic(ctx, "http://"+server.ProxyAddr().String(), prefix+whoAmI)
 	}
-	if err := s.printWelcome(ctx, a, server, generatedToken); err != nil {
+	welcome, err := s.welcome(ctx, a, server, generatedToken)
+	if err != nil {
 		return err
 	}
+	printOrMoveOn(ctx, s.process.Stdout, welcome)
+	a.ShutdownBeginsAfter(ctx)
 	return server.Serve(ctx)
+}
+
+// printOrMoveOn writes text to w. If w's reader has stalled, it returns after a second, and the write finishes later.
+func printOrMoveOn(ctx context.Context, w io.Writer, text string) {
+	buffer := logbuffer.New(w, len(text))
+	fmt.Fprint(buffer, text)
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	buffer.Flush(ctx)
 }
 
 // resolvePort replaces a port of 0 in a listen address with a free one, since the port is part of every connect link.
@@ -75,9 +91,9 @@ func apiPaths(s *settings.Settings) (prefix, whoAmI string) {
 	return "", "/account/who_am_i"
 }
 
-// printWelcome tells a newcomer what is running and what to try. generatedToken is empty if they gave their own admin token.
-func (s *sandbox) printWelcome(ctx context.Context, a *app.App, server *app.Server, generatedToken string) error {
-	w := s.process.Stdout
+// welcome tells a newcomer what is running and what to try. generatedToken is empty if they gave their own admin token.
+func (s *sandbox) welcome(ctx context.Context, a *app.App, server *app.Server, generatedToken string) (string, error) {
+	w := &strings.Builder{}
 	prefix, whoAmI := apiPaths(a.Settings)
 	baseURL := fmt.Sprintf("http://%s/u/%s%s", server.ProxyAddr(), sandboxUser, prefix)
 	opsURL := "http://" + settings.Address(server.OpsAddr().String()).Local()
@@ -99,12 +115,12 @@ func (s *sandbox) printWelcome(ctx context.Context, a *app.App, server *app.Serv
 	} else {
 		link, err := a.Grants("sandbox").Connect(ctx, "bob", admin.LinkOptions{})
 		if err != nil {
-			return err
+			return "", err
 		}
 		fmt.Fprintf(w, "It shows sample users and made-up traffic. The refreshes of %s fail on purpose.\n\n", failingSample)
 		fmt.Fprintf(w, "To connect bob, open this in a browser, and then curl with his name for alice's:\n%s\n\n", link.URL)
 		fmt.Fprint(w, "For a program that has Harvest's host built in, see harvest-sandbox --help.\n\n")
 	}
-	_, err := fmt.Fprintf(w, "Metrics are at %s/metrics. Ctrl-C stops the sandbox.\n\n", opsURL)
-	return err
+	fmt.Fprintf(w, "Metrics are at %s/metrics. Ctrl-C stops the sandbox.\n\n", opsURL)
+	return w.String(), nil
 }
