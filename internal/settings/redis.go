@@ -140,9 +140,8 @@ func parseSentinelURL(address string, bad InvalidError) *redisTarget {
 		tls:         o.TLSConfig,
 		dialTimeout: o.DialTimeout,
 		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
-			o.Dialer = dialer.Dial
 			o.CredentialsProvider = retrier.Credentials
-			return redis.NewFailoverClient(o)
+			return redisconn.NewFailoverClient(o, dialer)
 		},
 	}
 }
@@ -172,7 +171,8 @@ func parseClusterURL(address string, bad InvalidError) *redisTarget {
 		tls:         o.TLSConfig,
 		dialTimeout: o.DialTimeout,
 		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
-			o.Dialer = dialer.Dial
+			seedDialer := &redisconn.SeedDialer{Dialer: dialer, Seeds: o.Addrs}
+			o.Dialer = seedDialer.Dial
 			o.CredentialsProvider = retrier.Credentials
 			return redis.NewClusterClient(o)
 		},

@@ -8,6 +8,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/test/testrig"
 )
 
@@ -26,6 +27,8 @@ func wantRedisOptions(t *testing.T, query string, want map[string]any) {
 		var options reflect.Value
 		switch client := client.(type) {
 		case *redis.Client:
+			options = reflect.ValueOf(client.Options()).Elem()
+		case *redisconn.FailoverClient:
 			options = reflect.ValueOf(client.Options()).Elem()
 		case *redis.ClusterClient:
 			options = reflect.ValueOf(client.Options()).Elem()

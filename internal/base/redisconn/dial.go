@@ -4,6 +4,8 @@
 //
 // When one connection fails, the others to that server are replaced before their next use, unless they have
 // received data since the failed command was sent. See [Dialer].
+//
+// One silent sentinel, or one silent address of a Cluster, fails no call. See [FailoverClient] and [SeedDialer].
 package redisconn
 
 import (
@@ -42,6 +44,14 @@ func now() int64 { return int64(time.Since(epoch)) }
 
 // Dial opens a connection. It is for the Dialer field of go-redis's options.
 func (d *Dialer) Dial(ctx context.Context, network, address string) (net.Conn, error) {
+	c, err := d.dial(ctx, network, address)
+	if err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func (d *Dialer) dial(ctx context.Context, network, address string) (*conn, error) {
 	socket, err := d.connect(ctx, network, address)
 	if err != nil {
 		return nil, err
