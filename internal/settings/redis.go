@@ -39,6 +39,7 @@ type redisTarget struct {
 	// tls is nil for a plain connection.
 	tls         *tls.Config
 	dialTimeout time.Duration
+	poolSize    int
 	// newClient returns a client that connects through dialer, with the credentials of retrier.
 	newClient func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient
 }
@@ -61,10 +62,17 @@ func (l *Live) NewRedis() redis.UniversalClient {
 	}
 	client := target.newClient(dialer, retrier)
 	client.AddHook(retrier)
-	if cluster, ok := client.(*redis.ClusterClient); ok {
-		// A scan, and a write that waits for replicas, go straight to a node.
-		cluster.OnNewNode(func(node *redis.Client) { node.AddHook(retrier) })
+	cluster, ok := client.(*redis.ClusterClient)
+	if !ok {
+		client.AddHook(redisconn.NewLimiter(target.poolSize))
+		return client
 	}
+	cluster.OnNewNode(func(node *redis.Client) {
+		// A scan, and a write that waits for replicas, go straight to a node.
+		node.AddHook(retrier)
+		// Each node has a pool of its own.
+		node.AddHook(redisconn.NewLimiter(target.poolSize))
+	})
 	return client
 }
 
@@ -94,7 +102,7 @@ func parseStandaloneURL(address string, bad InvalidError) *redisTarget {
 		return nil
 	}
 	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
-	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize) + redisconn.PriorityConnections
 	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
 	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
 	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
@@ -109,6 +117,7 @@ func parseStandaloneURL(address string, bad InvalidError) *redisTarget {
 		password:    o.Password,
 		tls:         o.TLSConfig,
 		dialTimeout: o.DialTimeout,
+		poolSize:    o.PoolSize,
 		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
 			o.Dialer = dialer.Dial
 			o.CredentialsProvider = retrier.Credentials
@@ -125,7 +134,7 @@ func parseSentinelURL(address string, bad InvalidError) *redisTarget {
 	}
 	bad.require(!o.ReplicaOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", noReplicaReads)
 	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
-	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize) + redisconn.PriorityConnections
 	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
 	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
 	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
@@ -139,6 +148,7 @@ func parseSentinelURL(address string, bad InvalidError) *redisTarget {
 		password:    o.Password,
 		tls:         o.TLSConfig,
 		dialTimeout: o.DialTimeout,
+		poolSize:    o.PoolSize,
 		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
 			o.CredentialsProvider = retrier.Credentials
 			return redisconn.NewFailoverClient(o, dialer)
@@ -154,7 +164,7 @@ func parseClusterURL(address string, bad InvalidError) *redisTarget {
 	}
 	bad.require(!o.ReadOnly && !o.RouteByLatency && !o.RouteRandomly, "REDIS_URL", noReplicaReads)
 	o.Protocol = cmp.Or(o.Protocol, redisProtocol)
-	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize)
+	o.PoolSize = cmp.Or(o.PoolSize, redisPoolSize) + redisconn.PriorityConnections
 	o.PipelinePoolSize = cmp.Or(o.PipelinePoolSize, redisPipelinePoolSize)
 	o.ReadBufferSize = cmp.Or(o.ReadBufferSize, redisBufferSize)
 	o.WriteBufferSize = cmp.Or(o.WriteBufferSize, redisBufferSize)
@@ -170,6 +180,7 @@ func parseClusterURL(address string, bad InvalidError) *redisTarget {
 		password:    o.Password,
 		tls:         o.TLSConfig,
 		dialTimeout: o.DialTimeout,
+		poolSize:    o.PoolSize,
 		newClient: func(dialer *redisconn.Dialer, retrier *redisconn.Retrier) redis.UniversalClient {
 			seedDialer := &redisconn.SeedDialer{Dialer: dialer, Seeds: o.Addrs}
 			o.Dialer = seedDialer.Dial

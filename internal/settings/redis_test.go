@@ -1,8 +1,11 @@
 package settings
 
 import (
+	"context"
+	"errors"
 	"maps"
 	"reflect"
+	"strconv"
 	"testing"
 	"time"
 
@@ -47,7 +50,7 @@ func wantRedisOptions(t *testing.T, query string, want map[string]any) {
 
 var redisDefaults = map[string]any{
 	"Protocol":              2,
-	"PoolSize":              8,
+	"PoolSize":              8 + redisconn.PriorityConnections,
 	"PipelinePoolSize":      -1,
 	"ReadBufferSize":        4096,
 	"WriteBufferSize":       4096,
@@ -65,8 +68,43 @@ func TestEveryRedisModeHasTheSameDefaults(t *testing.T) {
 func TestOptionsInTheRedisURLOverrideTheDefaults(t *testing.T) {
 	want := maps.Clone(redisDefaults)
 	want["Protocol"] = 3
-	want["PoolSize"] = 20
+	want["PoolSize"] = 20 + redisconn.PriorityConnections
 	want["DialTimeout"] = 2 * time.Second
 	want["ReadTimeout"] = 3 * time.Second
 	wantRedisOptions(t, "protocol=3&pool_size=20&dial_timeout=2s&read_timeout=3s", want)
+}
+
+func TestACallWithPriorityFindsAConnectionWhenOthersTakeAllOfTheirs(t *testing.T) {
+	if testing.Short() {
+		t.Skip("a Cluster takes seconds to form")
+	}
+	server := testrig.RealRedis(t)
+	primaries, clusterURL := testrig.Cluster(t)
+	for mode, c := range map[string]struct {
+		url     string
+		servers []*testrig.Redis
+	}{"standalone": {server.URL(), []*testrig.Redis{server}}, "cluster": {clusterURL, primaries}} {
+		client := NewLive(testrig.Must(Load([]string{"REDIS_MODE=" + mode, "REDIS_URL=" + c.url}))).NewRedis()
+		t.Cleanup(func() { _ = client.Close() })
+		for range 30 {
+			go client.BLPop(t.Context(), time.Minute, "{key}")
+		}
+		blocked := func() (n int) {
+			for _, server := range c.servers {
+				n += testrig.Must(strconv.Atoi(server.Info("clients", "blocked_clients")))
+			}
+			return n
+		}
+		testrig.Eventually(t, "the ordinary connections are taken", func() bool { return blocked() >= redisPoolSize })
+
+		ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
+		pipe := client.Pipeline()
+		ordinary := pipe.Get(ctx, "{key}2")
+		_, _ = pipe.Exec(ctx)
+		cancel()
+		priority := client.Set(redisconn.WithPriority(t.Context()), "{key}2", "saved", 0)
+		if priority.Err() != nil || !errors.Is(ordinary.Err(), context.DeadlineExceeded) || blocked() != redisPoolSize {
+			t.Errorf("%s: with priority %v, without %v, and %d connections are taken", mode, priority.Err(), ordinary.Err(), blocked())
+		}
+	}
 }

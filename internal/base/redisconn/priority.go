@@ -20,16 +20,15 @@ func WithPriority(ctx context.Context) context.Context {
 // HasPriority reports whether ctx comes from WithPriority.
 func HasPriority(ctx context.Context) bool { return ctx.Value(priorityKey{}) != nil }
 
-// A Limiter is a go-redis hook that keeps commands without priority from taking every
-// connection to one server. The pool must be larger than the limit by PriorityConnections.
+// A Limiter is a go-redis hook that keeps PriorityConnections of one pool from commands without priority.
 type Limiter struct {
 	// inUse has one element for each connection that such a command has.
 	inUse chan struct{}
 }
 
-// NewLimiter returns a Limiter that lets commands without priority use this many connections.
-func NewLimiter(connections int) *Limiter {
-	return &Limiter{inUse: make(chan struct{}, connections)}
+// NewLimiter returns a Limiter for a pool of this size.
+func NewLimiter(poolSize int) *Limiter {
+	return &Limiter{inUse: make(chan struct{}, max(1, poolSize-PriorityConnections))}
 }
 
 // run calls send once the limit allows it. It gives up with an error on each of cmds if ctx ends first.
