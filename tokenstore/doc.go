@@ -35,8 +35,7 @@
 //
 // # Running
 //
-//  1. Run [Store.Sweep] in a goroutine. Without it, only the grants that are asked for are
-//     refreshed, and a grant that Redis loses is written back only when it is asked for or at Close.
+//  1. Run [Store.Sweep] in a goroutine. Without it, only the grants that are asked for are refreshed.
 //  2. When a user has authorized your application, make a [Grant] with [NewGrant] or
 //     [ParseGrant], and store it with [Store.Put]. Do not refresh those tokens yourself afterwards.
 //  3. Call [Store.Token] for every request to Harvest. It is cheap, so keep no token yourself.

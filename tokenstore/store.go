@@ -61,7 +61,8 @@ type Config struct {
 	Log     *slog.Logger
 }
 
-// A Store is one process's view of the grants. It is safe for concurrent use.
+// A Store is one process's view of the grants. It is safe for concurrent use. From when
+// it first holds a grant until [Store.Close], it watches Redis and writes back what that loses.
 type Store struct {
 	parts *store.Parts
 	codec grant.Codec
