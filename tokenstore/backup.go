@@ -14,12 +14,14 @@ import (
 // Export writes a backup of every grant to w, encrypted with the first key that is not nil,
 // and returns how many grants that was. It calls skipped for each record that it cannot read.
 // It changes nothing in Redis. After an error, [Store.Restore] refuses what was written.
+//
+// The backup has each user once. If Redis restarts or fails over meanwhile, Export reads it again for the users that it lacks.
 func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user string, why error)) (exported int, err error) {
 	file, err := backup.NewWriter(w, s.codec, time.Now())
 	if err != nil {
 		return 0, err
 	}
-	err = s.parts.Records.EachPage(ctx, func(page []*records.Stored) error {
+	err = s.parts.Records.EachPageOnce(ctx, func(page []*records.Stored) error {
 		grants := make(map[string]*grant.Record, len(page))
 		for _, stored := range page {
 			if stored.Err != nil {

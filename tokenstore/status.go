@@ -3,12 +3,10 @@ package tokenstore
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
 	"harvest-proxy/internal/base/naming"
-	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
 )
@@ -19,8 +17,6 @@ const (
 	// maxScansPerPage bounds the work for one page. In a Redis that is mostly other keys, a scan may find nothing.
 	maxScansPerPage = 100
 )
-
-var errBadCursor = problem.New(problem.BadRequest, "That cursor did not come from a list. Start again without one.")
 
 // A State says how a grant is doing.
 type State string
@@ -92,8 +88,11 @@ func (s *Store) Status(ctx context.Context, user string) (Status, error) {
 }
 
 // List returns a page of grants, and the cursor of the next page or "" after the last.
-// The first page's cursor is "". A page may be empty before the last. Each page is sorted
-// on its own, and a grant may show twice if many are deleted between the calls.
+// The first page's cursor is "". A page may be empty before the last. Each page is sorted on its own.
+//
+// The pages together have every grant that exists from the first call to the last. A grant may show
+// twice, because the list starts again by itself if Redis restarts or fails over between the calls.
+// If that keeps happening, or Redis loses its data, List fails, and must be started again with no cursor.
 func (s *Store) List(ctx context.Context, cursor string) (page []Status, next string, err error) {
 	at, err := parseCursor(cursor)
 	if err != nil {
@@ -118,24 +117,4 @@ func (s *Store) List(ctx context.Context, cursor string) (page []Status, next st
 	}
 	slices.SortFunc(page, func(a, b Status) int { return cmp.Compare(a.User, b.User) })
 	return page, formatCursor(at), nil
-}
-
-func parseCursor(cursor string) (records.Position, error) {
-	var at records.Position
-	if cursor == "" {
-		return at, nil
-	}
-	// The newline in the format refuses any text after the second number.
-	_, err := fmt.Sscanf(cursor, "%d-%d\n", &at.Primary, &at.Cursor)
-	if err != nil || at.Primary < 0 {
-		return records.Position{}, errBadCursor
-	}
-	return at, nil
-}
-
-func formatCursor(at records.Position) string {
-	if at == (records.Position{}) {
-		return ""
-	}
-	return fmt.Sprintf("%d-%d", at.Primary, at.Cursor)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/seen"
 	"harvest-proxy/tokenstore"
 )
 
@@ -61,18 +62,21 @@ func (g *Grants) List(ctx context.Context, state tokenstore.State, cursor string
 	}
 }
 
-// EachPage calls handle with every page of List, until handle returns an error. Only one page is in memory at a time.
+// EachPage calls handle with every page of List, until handle returns an error. It leaves out the
+// grants that List repeats. Only one page is in memory at a time.
 func (g *Grants) EachPage(
 	ctx context.Context,
 	state tokenstore.State,
 	handle func(page []tokenstore.Status, last bool) error,
 ) error {
+	var listed seen.Set
 	cursor := ""
 	for {
 		page, next, err := g.List(ctx, state, cursor)
 		if err != nil {
 			return err
 		}
+		page = seen.Filter(&listed, page, func(status tokenstore.Status) string { return status.User })
 		last := next == ""
 		if err := handle(page, last); err != nil {
 			return err

@@ -99,9 +99,8 @@ func (g *Grants) usersIn(ctx context.Context, state tokenstore.State) ([]string,
 	if err != nil {
 		return nil, err
 	}
-	// A list may repeat a grant.
 	slices.Sort(users)
-	return slices.Compact(users), nil
+	return users, nil
 }
 
 // affectsAllGrants reports whether a refresh has failed for a reason that has nothing to do with its grant.

@@ -22,6 +22,8 @@ type Primary struct {
 	Address string
 	// Tag is a hash tag, without its braces, whose keys it holds.
 	Tag string
+	// Slots has the first and the last slot of each range that it holds, in order. It is set only for a node of a Cluster.
+	Slots [][2]int
 }
 
 // Primaries returns the servers that hold the keys, in an order that a failover does not change.
@@ -43,14 +45,16 @@ func Primaries(ctx context.Context, client redis.UniversalClient) (primaries []P
 	}
 	slices.SortFunc(ranges, func(a, b redis.ClusterSlot) int { return cmp.Compare(a.Start, b.Start) })
 	covered := 0
-	seen := map[string]bool{}
+	positions := map[string]int{} // in primaries, by owner
 	for _, r := range ranges {
 		owner := r.Nodes[0].ID + r.Nodes[0].Addr
 		covered += r.End - r.Start + 1
-		if seen[owner] {
+		slots := [2]int{r.Start, r.End}
+		if i, seen := positions[owner]; seen {
+			primaries[i].Slots = append(primaries[i].Slots, slots)
 			continue
 		}
-		seen[owner] = true
+		positions[owner] = len(primaries)
 		tag := tagInRange(r.Start, r.End)
 		node, err := cluster.MasterForKey(ctx, tag)
 		if err != nil {
@@ -62,7 +66,7 @@ func Primaries(ctx context.Context, client redis.UniversalClient) (primaries []P
 			cluster.ReloadState(ctx)
 			return nil, errUncovered
 		}
-		primaries = append(primaries, Primary{Cmdable: node, Address: address, Tag: tag})
+		primaries = append(primaries, Primary{Cmdable: node, Address: address, Tag: tag, Slots: [][2]int{slots}})
 	}
 	if covered < hashSlots {
 		return nil, errUncovered

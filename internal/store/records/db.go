@@ -35,7 +35,8 @@ type DB interface {
 	SwapAll(ctx context.Context, changes []Change) []WriteResult
 	// Delete removes a record whatever it holds, stores history for DeletionTTL, and reports whether there was a record.
 	Delete(ctx context.Context, user, history string) (existed bool, err error)
-	// Scan returns the next page of the users that have a record.
+	// Scan returns the next page of the users that have a record. It returns
+	// ErrScanInterrupted if at means nothing to the servers that now respond.
 	Scan(ctx context.Context, at Position) (users []string, next Position, err error)
 	// UpdateIndex puts the entries in the index.
 	UpdateIndex(ctx context.Context, entries []IndexEntry) error
@@ -81,12 +82,4 @@ type WriteResult struct {
 	// Written means that the write took effect, and is known to be saved.
 	Written bool
 	Err     error
-}
-
-// A Position is how far a scan has come. The zero Position is both its start and its end.
-type Position struct {
-	// Primary numbers the server, of which a Cluster has several.
-	Primary int
-	// Cursor is that server's SCAN cursor.
-	Cursor uint64
 }

@@ -10,7 +10,7 @@ import (
 // Rekey rewrites with the first key every record that is not stored with it yet, and
 // returns how many that was. It calls skipped for each record that it cannot read.
 func Rekey(ctx context.Context, rs *records.Records, skipped func(user string, why error)) (rewritten int, err error) {
-	err = rs.EachPage(ctx, func(page []*records.Stored) error {
+	err = rs.EachPageOnce(ctx, func(page []*records.Stored) error {
 		for _, stored := range page {
 			changed, err := rekeyRecord(ctx, rs, stored)
 			switch {
