@@ -27,23 +27,29 @@ type Editor struct {
 }
 
 // Put stores tokens as user's grant, in place of whatever was there, and returns the record.
-// If the tokens have since been refreshed, the later ones are kept.
+// If the tokens have since been refreshed, the later ones are kept. It fails if
+// the record that is there needs a key that this process lacks, or a newer release.
 func (e *Editor) Put(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
-	e.syncIfCached(ctx, user)
-	// Even a write that fails may have been made.
-	defer e.Cache.Expire(user)
-
 	put, err := e.newPendingPut(user, tokens, true)
 	if err != nil {
 		return nil, err
 	}
+	return e.store(ctx, user, put)
+}
+
+// store makes one user's put, and returns the record.
+func (e *Editor) store(ctx context.Context, user string, put *pendingPut) (*grant.Record, error) {
+	e.syncIfCached(ctx, user)
+	// Even a write that fails may have been made.
+	defer e.Cache.Expire(user)
+
 	// This is a compare-and-set like any other write, because a plain SET that was re-sent could undo a refresh.
 	stored, _, err := e.Records.Upsert(ctx, user, put.apply)
 	if err != nil {
 		return nil, err
 	}
 	if put.previousEmail != "" {
-		e.Records.LogLoginChange(user, put.previousEmail, tokens.Login)
+		e.Records.LogLoginChange(user, put.previousEmail, put.tokens.Login)
 	}
 	r, err := stored.Found()
 	if err != nil {
