@@ -38,9 +38,9 @@ func (s *Server) Serve(ctx context.Context) error {
 
 	// These jobs run until the shutdown is over, since the last request and the last save need them.
 	untilShutDown, stopLastJobs := context.WithCancel(context.WithoutCancel(ctx))
-	var metering sync.WaitGroup
-	metering.Go(func() { s.meter.Run(untilShutDown) })
-	go a.reloadFiles(untilShutDown)
+	var lastJobs sync.WaitGroup
+	lastJobs.Go(func() { s.meter.Run(untilShutDown) })
+	lastJobs.Go(func() { a.reloadFiles(untilShutDown) })
 
 	var listenerErr error
 	select {
@@ -50,7 +50,7 @@ func (s *Server) Serve(ctx context.Context) error {
 	stop()
 	shutdownErr := s.shutDown(&upkeep)
 	stopLastJobs()
-	metering.Wait()
+	lastJobs.Wait()
 	closeErr := a.redis.Close()
 	return errors.Join(listenerErr, shutdownErr, closeErr)
 }
