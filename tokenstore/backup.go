@@ -1,10 +1,14 @@
 package tokenstore
 
 import (
+	"cmp"
 	"context"
 	"io"
+	"maps"
+	"slices"
 	"time"
 
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/store/backup"
 	"harvest-proxy/internal/store/editor"
 	"harvest-proxy/internal/store/grant"
@@ -43,8 +47,9 @@ func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user strin
 // With options.Overwrite it also brings back grants that were deleted since. It calls skipped
 // for each user whose record in Redis cannot be read, and leaves that record as it is.
 //
-// It reads the file twice, and stores nothing unless all of it is intact. After each few
-// hundred grants it calls progress with how many those were, and whose it has stored.
+// It reads the file twice, and stores nothing unless all of it is intact. Nor does it store anything if the Store
+// lacks the key to what is in Redis, or if one of the users' records there takes a newer release. The error is then
+// grant_unreadable. After each few hundred grants it calls progress with how many those were, and whose it has stored.
 func (s *Store) Restore(
 	ctx context.Context, file io.ReadSeeker, options ImportOptions,
 	progress func(read int, stored []string), skipped func(user string, why error),
@@ -55,9 +60,18 @@ func (s *Store) Restore(
 		}
 		return backup.Read(file, s.codec, visit)
 	}
-	verifyOnly := func(map[string]*grant.Record) error { return ctx.Err() }
-	if err := readFromStart(verifyOnly); err != nil {
+	// The first reading goes on after a refusal, so that skipped hears of every user whose record is in the way.
+	var refusal error
+	err := readFromStart(func(grants map[string]*grant.Record) error {
+		err := s.guard.CheckImport(ctx, slices.Sorted(maps.Keys(grants)), skipped)
+		if problem.Is(err, problem.GrantUnreadable) {
+			refusal = cmp.Or(refusal, err)
+			return nil
+		}
 		return err
+	})
+	if err != nil || refusal != nil {
+		return cmp.Or(err, refusal)
 	}
 	return readFromStart(func(grants map[string]*grant.Record) error {
 		stored, err := s.parts.Editor.Restore(ctx, grants, editor.Options(options), skipped)

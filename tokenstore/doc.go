@@ -55,7 +55,7 @@
 //   - reauthorization_required: the grant has expired or was revoked, so the user must authorize again.
 //   - refresh_failed: Harvest did not renew the token. The grant is kept, so try again later.
 //   - store_unavailable: Redis cannot be used, and no usable token is cached. Try again later.
-//   - grant_unreadable: the record cannot be decrypted or parsed, and was left as it is.
+//   - grant_unreadable: the record cannot be decrypted or parsed, or the Store lacks the key to store one. Nothing was changed.
 //   - account_required, upstream_unreachable: [Store.Account] found no single account, or could not ask.
 //   - bad_request: the call makes no sense, such as a refresh of a grant that has no refresh token.
 //

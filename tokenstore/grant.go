@@ -2,10 +2,13 @@ package tokenstore
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"golang.org/x/oauth2"
 
+	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/store/editor"
 	"harvest-proxy/internal/store/grant"
 )
@@ -44,8 +47,32 @@ func (g Grant) WithLogin(login Login) Grant {
 
 // Put stores g as user's grant, in place of whatever was there. If g's tokens
 // have since been refreshed, Put succeeds and keeps the later ones.
+//
+// If the Store lacks the key to user's record, or to the stored grants at large, Put changes nothing
+// and fails with grant_unreadable. If that key is lost, use [Store.Reconnect], or [Store.Delete] first.
 func (s *Store) Put(ctx context.Context, user string, g Grant) (Status, error) {
-	r, err := s.parts.Editor.Put(ctx, user, g.tokens)
+	return s.put(ctx, user, g, s.guard.CheckPut, s.parts.Editor.Put)
+}
+
+// Reconnect is [Store.Put] for an authorization that the person has only just given. It also works
+// after a key is lost: if the Store has another key, and no running harvest-proxy still
+// encrypts with a key that the Store lacks, it replaces a record that it cannot decrypt.
+func (s *Store) Reconnect(ctx context.Context, user string, g Grant) (Status, error) {
+	return s.put(ctx, user, g, s.guard.CheckReconnect, s.parts.Editor.Reconnect)
+}
+
+func (s *Store) put(
+	ctx context.Context, user string, g Grant,
+	check func(ctx context.Context, user string) error,
+	write func(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error),
+) (Status, error) {
+	if !naming.ValidUser(user) {
+		return Status{}, naming.ErrInvalidUser
+	}
+	if err := check(ctx, user); err != nil {
+		return Status{}, err
+	}
+	r, err := write(ctx, user, g.tokens)
 	if err != nil {
 		return Status{}, err
 	}
@@ -62,11 +89,19 @@ type ImportOptions struct {
 }
 
 // Import is [Store.Put] for a few hundred grants, in a few round trips. It returns the
-// users whose grants it stored, also if it fails part of the way.
+// users whose grants it stored, also if it fails part of the way. If the Store
+// lacks the key for any of the users, it stores none, whatever the options.
 func (s *Store) Import(ctx context.Context, grants map[string]Grant, options ImportOptions) (stored []string, err error) {
 	tokens := make(map[string]grant.Tokens, len(grants))
 	for user, g := range grants {
+		if !naming.ValidUser(user) {
+			return nil, naming.ErrInvalidUser
+		}
 		tokens[user] = g.tokens
+	}
+	err = s.guard.CheckImport(ctx, slices.Sorted(maps.Keys(grants)), func(string, error) {})
+	if err != nil {
+		return nil, err
 	}
 	return s.parts.Editor.Import(ctx, tokens, editor.Options(options))
 }

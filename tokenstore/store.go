@@ -15,6 +15,7 @@ import (
 	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/cache"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/keyuse"
 	"harvest-proxy/internal/store/redisdb"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/store/upkeep"
@@ -66,6 +67,7 @@ type Config struct {
 type Store struct {
 	parts *store.Parts
 	codec grant.Codec
+	guard *keyuse.Guard
 }
 
 // New returns a Store, or an error if cfg is invalid. It makes no call to Redis.
@@ -91,7 +93,10 @@ func newAdjusted(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{parts: parts, codec: codec}, nil
+	// A DB that a test has put in the place of Redis may hold no reports.
+	reports, _ := partsConfig.DB.(keyuse.ReportDB)
+	guard := &keyuse.Guard{Records: parts.Records, Index: partsConfig.DB, Codec: codec, Reports: reports}
+	return &Store{parts: parts, codec: codec, guard: guard}, nil
 }
 
 // forParts fills in the defaults, and translates cfg for parts that run on Redis and in real time.

@@ -67,6 +67,15 @@ func (g *Grants) Put(ctx context.Context, user string, grant tokenstore.Grant) (
 	return status, err
 }
 
+// Reconnect is Put for an authorization that the person has only just given. It also works after a key is lost.
+func (g *Grants) Reconnect(ctx context.Context, user string, grant tokenstore.Grant) (tokenstore.Status, error) {
+	status, err := g.Store.Reconnect(ctx, user, grant)
+	if err == nil {
+		g.logChange("put", user)
+	}
+	return status, err
+}
+
 // Import stores a batch of grants. It returns how many it stored, even if it fails part of the way.
 func (g *Grants) Import(ctx context.Context, grants map[string]tokenstore.Grant, options tokenstore.ImportOptions) (int, error) {
 	stored, err := g.Store.Import(ctx, grants, options)

@@ -176,7 +176,7 @@ func (h *handler) reserveAndPut(ctx context.Context, c connection, grant tokenst
 	if err := h.links.reserve(ctx, c.attempt); err != nil {
 		return err
 	}
-	_, err := h.grants.Put(ctx, c.invitation.User, grant)
+	_, err := h.grants.Reconnect(ctx, c.invitation.User, grant)
 	return err
 }
 

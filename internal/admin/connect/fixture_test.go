@@ -60,14 +60,14 @@ func newFixture(t *testing.T, apiVersion string) *fixture {
 	return f
 }
 
-// Put makes the fixture the handler's Saver.
-func (f *fixture) Put(ctx context.Context, user string, grant tokenstore.Grant) (tokenstore.Status, error) {
+// Reconnect makes the fixture the handler's Saver.
+func (f *fixture) Reconnect(ctx context.Context, user string, grant tokenstore.Grant) (tokenstore.Status, error) {
 	if f.beforePut != nil {
 		if err := f.beforePut(); err != nil {
 			return tokenstore.Status{}, err
 		}
 	}
-	return f.store.Put(ctx, user, grant)
+	return f.store.Reconnect(ctx, user, grant)
 }
 
 func (f *fixture) newLink(invitation Invitation) string {

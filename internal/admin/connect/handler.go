@@ -22,7 +22,7 @@ const doneCookie = "harvest_connected"
 
 // A Saver stores the grant that a successful attempt gives.
 type Saver interface {
-	Put(ctx context.Context, user string, grant tokenstore.Grant) (tokenstore.Status, error)
+	Reconnect(ctx context.Context, user string, grant tokenstore.Grant) (tokenstore.Status, error)
 }
 
 type handler struct {

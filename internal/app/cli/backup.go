@@ -7,6 +7,7 @@ import (
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/app"
+	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/tokenstore"
 )
 
@@ -58,6 +59,11 @@ func importBackup(cmd *cobra.Command, grants *admin.Grants, in input, options to
 		progress.show(counts)
 	}
 	err = grants.Restore(cmd.Context(), file, options, onBatch, reportSkipped(cmd, &counts.Unreadable))
+	refused := problem.Is(err, problem.GrantUnreadable) && counts.Imported == 0
+	if refused && counts.Unreadable > 0 {
+		return counts, fmt.Errorf("nothing was imported, and the records in Redis that cannot be read were left alone (%d); "+
+			"add the key that they need to PROXY_ENCRYPTION_KEYS, or else delete them and use --overwrite", counts.Unreadable)
+	}
 	// An unreadable record was read and not stored, so onBatch has counted it as kept.
 	counts.Kept -= counts.Unreadable
 	if err != nil && counts.Imported+counts.Kept > 0 {

@@ -56,7 +56,8 @@ func putCommand(p app.Process) *cobra.Command {
 		Short:      "Store a user's grant, read as JSON from standard input",
 		Long: `Store a user's grant, in place of any that they have. Standard input holds Harvest's
 token response as it came, or a record with access_token, refresh_token or both,
-and optionally expires_at and account_id.`,
+and optionally expires_at and account_id. Nothing is stored if PROXY_ENCRYPTION_KEYS
+lacks the key to the grants that are in Redis.`,
 		Example: `  harvest-proxy grants put alice < token-response.json`,
 	}
 	asJSON := jsonFlag(cmd)

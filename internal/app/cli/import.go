@@ -58,7 +58,8 @@ func importCommand(p app.Process) *cobra.Command {
 		Long: fmt.Sprintf(`Store many grants from a CSV, TSV, JSON or JSON Lines file of up to %d MiB, or from
 standard input if FILE is "-". Each row has user and at least one of access_token and
 refresh_token, and may have expires_at and account_id. If anything in the file is
-damaged or ambiguous, every problem is reported and nothing is stored.
+damaged or ambiguous, every problem is reported and nothing is stored. Nor is
+anything stored if PROXY_ENCRYPTION_KEYS lacks the key to the grants that are in Redis.
 
 FILE may also be a backup from "grants export", of any size. The later state of each
 grant then wins, and --overwrite only brings back grants that were deleted.`, importer.MaxSize>>20),
@@ -88,7 +89,7 @@ grant then wins, and --overwrite only brings back grants that were deleted.`, im
 		}
 		if counts.Unreadable > 0 {
 			return fmt.Errorf("records in Redis that cannot be read were left alone (%d); "+
-				"add the key that they need to PROXY_ENCRYPTION_KEYS, or else delete them and use --overwrite", counts.Unreadable)
+				"to replace them, delete them and use --overwrite", counts.Unreadable)
 		}
 		return nil
 	})
@@ -124,14 +125,18 @@ func importTable(cmd *cobra.Command, grants *admin.Grants, in input, options tok
 	if err := reportProblems(cmd.ErrOrStderr(), file); err != nil {
 		return counts, err
 	}
+	// A dry run comes first, so that a key that is missing for a late row stops the early rows too.
+	for rows := range slices.Chunk(file.Rows, importBatchSize) {
+		_, err := grants.Import(cmd.Context(), batchOf(rows), tokenstore.ImportOptions{DryRun: true})
+		if err != nil {
+			return counts, fmt.Errorf("nothing was imported: %w", err)
+		}
+	}
+
 	progress := newProgress(cmd, grants)
 	defer progress.end()
 	for rows := range slices.Chunk(file.Rows, importBatchSize) {
-		batch := make(map[string]tokenstore.Grant, len(rows))
-		for _, row := range rows {
-			batch[row.User] = row.Grant
-		}
-		stored, err := grants.Import(cmd.Context(), batch, options)
+		stored, err := grants.Import(cmd.Context(), batchOf(rows), options)
 		counts.Imported += stored
 		if err != nil {
 			return counts, fmt.Errorf("stopped after importing %d; it is safe to run again without --overwrite: %w",
@@ -141,4 +146,12 @@ func importTable(cmd *cobra.Command, grants *admin.Grants, in input, options tok
 		progress.show(counts)
 	}
 	return counts, nil
+}
+
+func batchOf(rows []importer.Row) map[string]tokenstore.Grant {
+	batch := make(map[string]tokenstore.Grant, len(rows))
+	for _, row := range rows {
+		batch[row.User] = row.Grant
+	}
+	return batch
 }

@@ -1,6 +1,7 @@
 package editor
 
 import (
+	"context"
 	"errors"
 
 	"harvest-proxy/internal/base/naming"
@@ -9,12 +10,25 @@ import (
 	"harvest-proxy/internal/store/sched"
 )
 
+// Reconnect is Put for the tokens of an authorization that has only just been given. They are
+// later than any others, so they also replace a record that this process cannot read.
+func (e *Editor) Reconnect(ctx context.Context, user string, tokens grant.Tokens) (*grant.Record, error) {
+	put, err := e.newPendingPut(user, tokens, true)
+	if err != nil {
+		return nil, err
+	}
+	put.reconnect = true
+	return e.store(ctx, user, put)
+}
+
 // A pendingPut is one user's new tokens, over all the tries that it takes to store them.
 type pendingPut struct {
 	tokens grant.Tokens
 	// id names the new authorization. It is the same on every try, so a try recognizes the write of an earlier one.
 	id        string
 	overwrite bool
+	// reconnect lets the tokens replace even a record that only another process may be able to read.
+	reconnect bool
 	clock     *sched.Clock
 
 	// accepted means that the last try put the tokens in the record, and did not keep those that were there.
@@ -41,6 +55,9 @@ func (p *pendingPut) apply(stored *records.Stored) (store bool) {
 	}
 	p.accepted = false
 	p.previousEmail = ""
+	if grant.ReadableElsewhere(stored.Err) && !p.reconnect {
+		return false
+	}
 	exists := stored.Err != nil || !stored.Empty()
 	if exists && !p.overwrite {
 		return false

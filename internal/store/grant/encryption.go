@@ -3,7 +3,6 @@ package grant
 import (
 	"crypto/aes"
 	"crypto/cipher"
-	"errors"
 	"fmt"
 
 	"harvest-proxy/internal/base/problem"
@@ -15,7 +14,12 @@ const notEncrypted = -1
 // A keyring is the encryption keys as AES-256-GCM ciphers. The user's name is the
 // associated data, so a record decrypts only under the name that it was encrypted for.
 // The first cipher may be nil, which means that new records are not encrypted.
-type keyring []cipher.AEAD
+type keyring []*keyCipher
+
+type keyCipher struct {
+	cipher.AEAD
+	fingerprint KeyFingerprint
+}
 
 func newKeyring(keys [][]byte) (keyring, error) {
 	ring := make(keyring, len(keys))
@@ -30,10 +34,11 @@ func newKeyring(keys [][]byte) (keyring, error) {
 		if err != nil {
 			return nil, err
 		}
-		ring[i], err = cipher.NewGCMWithRandomNonce(block)
+		aead, err := cipher.NewGCMWithRandomNonce(block)
 		if err != nil {
 			return nil, err
 		}
+		ring[i] = &keyCipher{AEAD: aead, fingerprint: fingerprintOfKey(key)}
 	}
 	return ring, nil
 }
@@ -54,7 +59,7 @@ func (k keyring) decrypt(user string, ciphertext []byte) (plaintext []byte, posi
 			return plaintext, i, nil
 		}
 	}
-	return nil, notEncrypted, errors.New("it is encrypted, and no key in PROXY_ENCRYPTION_KEYS decrypts it for this user")
+	return nil, notEncrypted, errUndecryptable
 }
 
 var errNoKey = problem.New(problem.BadRequest,

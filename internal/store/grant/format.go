@@ -58,7 +58,7 @@ func (c Codec) SetKeys(keys [][]byte) error {
 	return nil
 }
 
-// A Form says how a stored record differs from what Encode would write.
+// A Form says how a record is stored, and how that differs from what Encode would write.
 type Form struct {
 	// External means that another application wrote these tokens.
 	External bool
@@ -66,6 +66,8 @@ type Form struct {
 	NeedsEncryption bool
 	// OtherKey means that the record is not under the first key.
 	OtherKey bool
+	// Key is the key that the record is under, or NoKey. It is empty if no record was decoded.
+	Key KeyFingerprint
 }
 
 func (t Tokens) fingerprint() string {
@@ -162,7 +164,10 @@ func (c Codec) decodeRecord(user string, value secret.Value, now time.Time) (Rec
 			return Record{}, Form{}, err
 		}
 	}
-	var form Form
+	form := Form{Key: NoKey}
+	if keyPosition != notEncrypted {
+		form.Key = (*keys)[keyPosition].fingerprint
+	}
 	form.NeedsEncryption = keyPosition == notEncrypted && keys.encrypts()
 	form.OtherKey = keyPosition > 0 || form.NeedsEncryption
 
@@ -214,7 +219,7 @@ func parseDocument(data []byte) (document, error) {
 	}
 	switch {
 	case doc.Version > formatVersion:
-		return document{}, fmt.Errorf("it has format version %d, so it takes a newer harvest-proxy", doc.Version)
+		return document{}, fmt.Errorf("it has format version %d, so %w", doc.Version, errNewerFormat)
 	case err == nil && doc.Ciphertext != nil && doc.plainFields != (plainFields{}):
 		return doc, errors.New("it is encrypted, yet has plain fields beside the encrypted ones")
 	}
