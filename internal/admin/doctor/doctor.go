@@ -4,7 +4,6 @@ package doctor
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -18,11 +17,7 @@ import (
 	"harvest-proxy/tokenstore"
 )
 
-const (
-	checkTimeout = 5 * time.Second
-	// keySampleSize is about how many records are decrypted to check the keys.
-	keySampleSize = 1000
-)
+const checkTimeout = 5 * time.Second
 
 // A Doctor examines one set of settings, and what they point at.
 type Doctor struct {
@@ -40,6 +35,7 @@ func (d *Doctor) Examine(ctx context.Context) []Finding {
 	findings = append(findings, redisFindings...)
 	if reachable {
 		findings = append(findings, d.checkKeys(ctx))
+		findings = append(findings, d.checkPodKeys(ctx)...)
 		findings = append(findings, d.checkSharedState(ctx)...)
 	}
 
@@ -90,46 +86,4 @@ func (d *Doctor) checkHarvest(ctx context.Context, setting, origin, path string)
 		return failed("harvest", origin+": "+err.Error(), "Check "+setting+", HTTPS_PROXY, DNS and the network policy.")
 	}
 	return passed("harvest", origin+" responds")
-}
-
-// checkKeys checks that grants are encrypted, and that the keys decrypt a sample of them.
-func (d *Doctor) checkKeys(ctx context.Context) Finding {
-	tried, unreadable, err := d.sampleGrants(ctx)
-	if err != nil {
-		return redisFailed("keys", "the grants cannot be listed", err)
-	}
-	if len(unreadable) > 0 {
-		return failed("keys",
-			fmt.Sprintf("%d of %d records tried cannot be read", len(unreadable), tried),
-			"Add the key that encrypted them to PROXY_ENCRYPTION_KEYS. "+
-				"`harvest-proxy grants show USER` gives the reason for one, such as "+unreadable[0]+".")
-	}
-	keys := d.Settings.Keys()
-	if len(keys) == 0 || keys[0] == nil {
-		return warned("keys",
-			"grants are stored unencrypted",
-			"Set PROXY_ENCRYPTION_KEYS to a key from `harvest-proxy keygen`, in the steps of docs/redis.md.")
-	}
-	return passed("keys", fmt.Sprintf("grants are encrypted, and all %d records tried can be read", tried))
-}
-
-// sampleGrants reads about keySampleSize grants. It returns how many it tried, and the users of those that it cannot read.
-func (d *Doctor) sampleGrants(ctx context.Context) (tried int, unreadable []string, err error) {
-	cursor := ""
-	for {
-		page, next, err := d.Store.List(ctx, cursor)
-		if err != nil {
-			return 0, nil, err
-		}
-		tried += len(page)
-		for _, grant := range page {
-			if grant.State == tokenstore.Unreadable {
-				unreadable = append(unreadable, grant.User)
-			}
-		}
-		if next == "" || tried >= keySampleSize {
-			return tried, unreadable, nil
-		}
-		cursor = next
-	}
 }

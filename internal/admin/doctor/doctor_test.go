@@ -2,7 +2,6 @@ package doctor
 
 import (
 	"bytes"
-	"context"
 	"encoding/base64"
 	"encoding/json"
 	"net/http"
@@ -11,13 +10,15 @@ import (
 	"testing"
 	"time"
 
+	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/keyuse"
 	"harvest-proxy/internal/store/redisdb"
 	"harvest-proxy/internal/store/sharedstate"
 	"harvest-proxy/internal/test/testrig"
-	"harvest-proxy/tokenstore"
 )
 
 // A fixture is a Redis and a fake Harvest in which a doctor finds nothing wrong.
@@ -41,8 +42,6 @@ func keySetting(fill byte) string {
 func (f *fixture) doctor(overrides ...string) *Doctor {
 	sound := []string{"REDIS_URL=" + f.redis.URL(), "HARVEST_USER_AGENT=Tests (tests@example.com)", keySetting(1)}
 	s := testrig.Must(settings.Load(slices.Concat(f.harvest.Environ(), sound, overrides)))
-	store := testrig.Must(tokenstore.New(tokenstore.Config{Redis: f.redis.Client, KeyPrefix: s.KeyPrefix, Keys: s.Keys()}))
-	f.t.Cleanup(func() { _ = store.Close(context.Background()) })
 	version, _ := harvest.APIVersionNamed("v2")
 	client := &harvest.Client{
 		APIVersion: version,
@@ -51,7 +50,14 @@ func (f *fixture) doctor(overrides ...string) *Doctor {
 		UserAgent:  s.UserAgent,
 		Transport:  &http.Transport{DisableKeepAlives: true},
 	}
-	return &Doctor{Settings: s, Redis: f.redis.Client, Store: store, Harvest: client}
+	return &Doctor{Settings: s, Redis: f.redis.Client, Harvest: client}
+}
+
+// plantEncrypted writes a record that is encrypted with the key of keySetting(fill).
+func (f *fixture) plantEncrypted(user string, fill byte) {
+	codec := testrig.Must(grant.NewCodec([][]byte{bytes.Repeat([]byte{fill}, 32)}))
+	raw := testrig.Must(codec.Encode(user, &grant.Record{Tokens: grant.Tokens{Access: secret.New("a")}}))
+	f.redis.Do("SET", "harvest:grant:{"+user+"}", raw.Record.Reveal())
 }
 
 // wantFaults checks the findings that are not OK. Each must start with its want, as "LEVEL CHECK: DETAIL", and have a fix.
@@ -115,15 +121,31 @@ func TestRiskySettingsAreWarnedOf(t *testing.T) {
 
 func TestAGrantThatNoKeyDecryptsIsNamed(t *testing.T) {
 	f := newFixture(t)
-	grant := testrig.Must(tokenstore.ParseGrant([]byte(`{"access_token":"a"}`)))
-	d := f.doctor()
-	testrig.Must(d.Store.Put(t.Context(), "alice", grant))
-	testrig.Must(f.doctor(keySetting(2)).Store.Put(t.Context(), "bob", grant))
+	f.plantEncrypted("alice", 1)
+	f.plantEncrypted("bob", 2)
 
-	got := d.checkKeys(t.Context())
+	got := f.doctor().checkKeys(t.Context())
 	wantFaults(t, []Finding{got}, "problem keys: 1 of 2 records")
 	if !strings.HasSuffix(got.Fix, "such as bob.") {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestPodsWithOtherKeysAreNamed(t *testing.T) {
+	keySet := func(keys ...grant.KeyFingerprint) grant.KeySet {
+		return grant.KeySet{Encrypts: keys[0], Decrypts: keys}
+	}
+	own := keySet("new", "old")
+	for _, c := range []struct {
+		pod  grant.KeySet
+		want []string
+	}{
+		{pod: keySet("new")},
+		{pod: keySet("old", "new"), want: []string{"warning keys: 1 of 1 running pods have another first key than new"}},
+		{pod: keySet("old"), want: []string{"problem keys: running pods lack the key new, which is in use: web has old"}},
+		{pod: keySet("other", "new"), want: []string{"problem keys: running pods encrypt with a key that is missing here"}},
+	} {
+		wantFaults(t, []Finding{comparePodKeys(own, keyuse.Pods{{Name: "web", Keys: c.pod}})}, c.want...)
 	}
 }
 

@@ -121,7 +121,8 @@ func TestRekeyAndExportNameWhatTheyCannotDecrypt(t *testing.T) {
 	r.run("grants export").want(exitFailed, "", "could not be read: 1 of 1")
 
 	r.set("PROXY_ENCRYPTION_KEYS=" + newKey + "," + oldKey)
-	r.run("grants rekey").want(0, "1 rewritten, 0 unreadable", "")
+	r.run("grants rekey").want(0, "", "can go").wantStdout("1 rewritten, 0 unreadable\n")
+	r.run("grants rekey").want(0, "", "can go").wantStdout("0 rewritten, 0 unreadable\n")
 	r.set("PROXY_ENCRYPTION_KEYS=" + newKey)
 	r.run("grants show alice").want(0, "active", "")
 }

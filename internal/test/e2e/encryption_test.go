@@ -81,7 +81,7 @@ func TestInterruptedRekeyCanBeRunAgain(t *testing.T) {
 	testrig.Eventually(t, "it has begun", func() bool { return f.redis.Client.Exists(t.Context(), "harvest:{index}:due").Val() == 1 })
 	interrupted.Kill()
 	f.command(0, "", "grants", "rekey")
-	if out := f.command(0, "", "grants", "rekey"); out != "0 rewritten, 0 unreadable\n" {
+	if out := f.command(0, "", "grants", "rekey"); !strings.HasPrefix(out, "0 rewritten, 0 unreadable\n") {
 		t.Errorf("a third run printed %s", out)
 	}
 	for i := range users {
