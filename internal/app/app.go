@@ -177,7 +177,7 @@ func (a *App) NewMeter() *usage.Meter { return usage.NewMeter(a.Usage().Store, a
 
 // Doctor returns the checks of the App's settings, its Redis and its Harvest.
 func (a *App) Doctor() *doctor.Doctor {
-	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Store: a.Store, Harvest: a.harvest}
+	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Harvest: a.harvest}
 }
 
 // DiscoverRedisNodes gives the client of a Redis Cluster time to learn its nodes. Otherwise the first call

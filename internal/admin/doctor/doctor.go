@@ -14,7 +14,6 @@ import (
 	"harvest-proxy/internal/base/text"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/settings"
-	"harvest-proxy/tokenstore"
 )
 
 const checkTimeout = 5 * time.Second
@@ -23,7 +22,6 @@ const checkTimeout = 5 * time.Second
 type Doctor struct {
 	Settings *settings.Settings
 	Redis    redis.UniversalClient
-	Store    *tokenstore.Store
 	Harvest  *harvest.Client
 }
 
