@@ -55,6 +55,10 @@ func (s *Store) Retry(ctx context.Context, user string) (Status, error) {
 }
 
 func (s *Store) refresh(ctx context.Context, user string, bulk bool) (Status, error) {
+	// A process that lacks the key could refresh an unencrypted grant, and would store it where the others cannot read it.
+	if err := s.guard.CheckPut(ctx, user); err != nil {
+		return Status{}, err
+	}
 	r, err := s.parts.Tokens.Refresh(ctx, user, bulk)
 	if err != nil {
 		return Status{}, err

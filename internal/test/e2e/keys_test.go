@@ -136,3 +136,13 @@ func TestRekeyGivesNoAllClearUntilAChangedSecretHasArrivedEverywhere(t *testing.
 	f.set(keys(newKey))
 	f.command(0, "", "grants", "refresh", "alice")
 }
+
+func TestARefreshWithAnotherKeyLeavesAnUnencryptedGrantAlone(t *testing.T) {
+	f := newFixture(t, fake.Options{}, realRedis)
+	f.set(keys(f.newKey()))
+	f.put("alice", f.harvest.Authorize("alice"))
+	f.plant("plain", fresh)
+	f.set(keys(f.newKey()))
+	f.wantOutput(1, "Add the missing key", "grants", "refresh", "plain")
+	f.wantTokenCalls(0)
+}
