@@ -68,11 +68,12 @@ func (c *Cache) checkUnreadable(ctx context.Context, stored *records.Stored, cac
 	order := cached.record.CompareWithHistory(stored.Raw)
 	// A history that is behind a state that Redis once had shows a loss by itself.
 	showsLoss := order > 0 && !cached.pinned()
-	// A key of the wrong type has no value that a compare-and-set could name.
+	fromThePast := showsLoss || afterLoss && order >= 0 && grant.NeedsKey(stored.Err)
+	// A Redis key of the wrong type has no value that a compare-and-set could name.
 	replaceable := !stored.Raw.Record.Empty()
 
 	var writeErr error
-	if replaceable && (showsLoss || afterLoss && order >= 0) {
+	if fromThePast && replaceable {
 		var replaced bool
 		replaced, writeErr = c.records.ReplaceUnreadable(ctx, stored, cached.record)
 		if replaced {
