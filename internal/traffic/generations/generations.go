@@ -17,6 +17,7 @@ import (
 	"errors"
 	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,6 +25,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/base/batch"
+	"harvest-proxy/internal/base/redisscript"
 )
 
 var (
@@ -48,8 +50,9 @@ type Store struct {
 	redis     redis.Cmdable
 	keyPrefix string
 	failures  prometheus.Counter
-	// ends lets a flood of writes share a few calls to Redis. Its requests are scopes.
-	ends batch.Batcher[string, struct{}]
+	// reads and ends let a flood of requests share a few calls to Redis. Their requests are scopes.
+	reads batch.Batcher[string, string]
+	ends  batch.Batcher[string, struct{}]
 
 	mu sync.Mutex
 	// pending has the scopes for which Redis has failed. Each has a counter that goes up
@@ -61,25 +64,53 @@ type Store struct {
 // New returns a Store that counts its failed calls to Redis in failures. It makes no call itself.
 func New(client redis.Cmdable, keyPrefix string, failures prometheus.Counter) *Store {
 	s := &Store{redis: client, keyPrefix: keyPrefix, failures: failures}
+	s.reads.Send = s.readBatch
 	s.ends.Send = s.endBatch
 	return s
 }
 
-// Current returns the scope's generation, or "" if Redis fails or the scope is pending.
+// Current returns the scope's generation, from a call to Redis that starts after Current did.
+// It returns "" if Redis fails or the scope is pending.
 func (s *Store) Current(scope string) string {
 	if s.isPending(scope) {
 		return ""
 	}
+	// readBatch deals with failures itself.
+	generation, _ := s.reads.Do(context.Background(), scope)
+	return generation
+}
+
+// readBatch returns the generations of scopes, which may repeat. It never returns an
+// error: a scope for which Redis fails becomes pending instead, and gets "".
+func (s *Store) readBatch(_ context.Context, scopes []string) ([]string, error) {
+	toRead := slices.Compact(slices.Sorted(slices.Values(scopes)))
+	// A scope may have become pending while this batch waited.
+	toRead = slices.DeleteFunc(toRead, s.isPending)
+	calls := make([]redisscript.Call, len(toRead))
+	for i, scope := range toRead {
+		calls[i] = redisscript.Call{Keys: []string{s.key(scope)}, Args: []any{rand.Uint64(), generationTTL.Milliseconds()}}
+	}
+
 	ctx, cancel := context.WithTimeout(context.Background(), redisTimeout)
 	defer cancel()
-	keys := []string{s.key(scope)}
-	generation, err := currentScript.Run(ctx, s.redis, keys, rand.Uint64(), generationTTL.Milliseconds()).Text()
-	if err != nil {
-		s.failures.Inc()
-		s.markPending(scope)
-		return ""
+	byScope := map[string]string{}
+	for i, result := range redisscript.RunAll(ctx, s.redis, currentScript, calls) {
+		generation, err := result.Text()
+		if err != nil {
+			s.markPending(toRead[i])
+			continue
+		}
+		byScope[toRead[i]] = generation
 	}
-	return generation
+	if len(byScope) < len(toRead) {
+		s.failures.Inc()
+	}
+
+	generations := make([]string, len(scopes))
+	for i, scope := range scopes {
+		generations[i] = byScope[scope]
+	}
+	return generations, nil
 }
 
 // End ends the scope's generation, with a call to Redis that starts after End did.

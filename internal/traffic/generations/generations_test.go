@@ -271,16 +271,29 @@ func TestEndWaitsForACallThatStartsAfterItAndAFloodSharesThatCall(t *testing.T) 
 	})
 }
 
-func TestCurrentNeverSharesACallThatIsUnderWay(t *testing.T) {
+func TestCurrentNeverSharesACallThatIsUnderWayAndAFloodSharesTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newScriptedRedis(t)
-		for range 2 {
+		go r.store.Current("a")
+		r.wantCalls("read")
+		for range 100 {
 			go r.store.Current("a")
-			r.wantCalls("read")
 		}
+		r.wantCalls()
 		r.endCall(nil)
+		r.wantCalls("read")
 		r.endCall(nil)
+		r.wantCalls()
 	})
+}
+
+func TestEachScopeOfABatchGetsItsOwnGeneration(t *testing.T) {
+	pod := newPod(testrig.AnyRedis(t))
+	got := testrig.Must(pod.readBatch(t.Context(), []string{"b", "a", "b"}))
+	want := []string{pod.Current("b"), pod.Current("a"), pod.Current("b")}
+	if !slices.Equal(got, want) || got[0] == got[1] {
+		t.Errorf("got %q, want %q", got, want)
+	}
 }
 
 func TestAFailedScopeIsUnknownAndCostsNoWaitUntilItsGenerationHasEnded(t *testing.T) {
