@@ -3,8 +3,6 @@ package ratelimit
 import (
 	"sync"
 	"time"
-
-	"harvest-proxy/internal/base/batch"
 )
 
 const (
@@ -19,18 +17,18 @@ type account struct {
 	// calls is for ordinary requests. reports has the window for reports, and then the window of calls.
 	calls, reports *windowSet
 
-	// mu guards the state of the windows, and waiting.
+	// mu guards the state of the windows and of their sets, and waiting.
 	mu sync.Mutex
 	// waiting counts each caller's requests that wait in this pod.
 	waiting map[string]int
 }
 
-func newAccount(keyPrefix string, all, reports Limit, shared *sharedWindows) *account {
+func newAccount(keyPrefix string, all, reports Limit) *account {
 	allWindow := newWindow(all, keyPrefix+"all:")
 	reportsWindow := newWindow(reports, keyPrefix+"reports:")
 	a := &account{waiting: map[string]int{}}
-	a.calls = newWindowSet(a, shared, allWindow)
-	a.reports = newWindowSet(a, shared, reportsWindow, allWindow)
+	a.calls = newWindowSet(a, allWindow)
+	a.reports = newWindowSet(a, reportsWindow, allWindow)
 	return a
 }
 
@@ -41,29 +39,13 @@ func (a *account) windowsFor(report bool) *windowSet {
 	return a.calls
 }
 
-// startWaiting reports whether there is room for one more of the caller's requests to wait.
-// If there is, stopWaiting must follow.
-func (a *account) startWaiting(caller string) bool {
-	a.mu.Lock()
-	defer a.mu.Unlock()
+// hasRoom reports whether one more of the caller's requests may wait. a.mu must be held.
+func (a *account) hasRoom(caller string) bool {
 	total := 0
 	for _, n := range a.waiting {
 		total += n
 	}
-	if total >= maxWaiting && a.waiting[caller] >= reservedPerCaller {
-		return false
-	}
-	a.waiting[caller]++
-	return true
-}
-
-func (a *account) stopWaiting(caller string) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.waiting[caller]--
-	if a.waiting[caller] == 0 {
-		delete(a.waiting, caller)
-	}
+	return total < maxWaiting || a.waiting[caller] < reservedPerCaller
 }
 
 // A windowSet is the windows that must all have a slot for one kind of request.
@@ -79,16 +61,16 @@ type windowSet struct {
 	// own is the window that exists for this kind of request, and the one that a pause stops.
 	// It is nil if its limit is off.
 	own *window
-	// attempts lets concurrent attempts share a call to Redis. Each result is a wait in microseconds.
-	attempts batch.Batcher[attempt, int64]
+
+	waiters  waiters
+	refusals refusals
+	// local means that the last attempt went by the pod's own windows.
+	local bool
 }
 
 // newWindowSet returns a set whose own window is windows[0]. A nil window stands for a limit that is off.
-func newWindowSet(a *account, shared *sharedWindows, windows ...*window) *windowSet {
+func newWindowSet(a *account, windows ...*window) *windowSet {
 	set := &windowSet{account: a, own: windows[0]}
-	set.attempts.Send = shared.runAcquireScript
-	// A request that has waited through one failed call goes by the local windows, and does not wait for another.
-	set.attempts.FailFast = true
 	for _, w := range windows {
 		if w != nil {
 			set.windows = append(set.windows, w)
@@ -96,6 +78,34 @@ func newWindowSet(a *account, shared *sharedWindows, windows ...*window) *window
 		}
 	}
 	return set
+}
+
+// prospects returns what the pod knows before r's first attempt: its least wait, and whether it has room to wait.
+func (s *windowSet) prospects(r *request) (leastWait time.Duration, hasRoom bool) {
+	s.account.mu.Lock()
+	defer s.account.mu.Unlock()
+	return s.refusals.leastWait(r, time.Now()), s.account.hasRoom(r.caller)
+}
+
+// startWaiting returns nil if there is no room for r to wait. Otherwise stopWaiting must follow.
+func (s *windowSet) startWaiting(r *request) *waiter {
+	s.account.mu.Lock()
+	defer s.account.mu.Unlock()
+	if !s.account.hasRoom(r.caller) {
+		return nil
+	}
+	s.account.waiting[r.caller]++
+	return s.waiters.add(r)
+}
+
+func (s *windowSet) stopWaiting(w *waiter) {
+	s.account.mu.Lock()
+	defer s.account.mu.Unlock()
+	s.waiters.remove(w)
+	s.account.waiting[w.caller]--
+	if s.account.waiting[w.caller] == 0 {
+		delete(s.account.waiting, w.caller)
+	}
 }
 
 // tryAcquireLocally runs an attempt against the pod's own windows, and returns the time until its turn.
@@ -124,6 +134,8 @@ func (s *windowSet) tryAcquireLocally(a attempt) time.Duration {
 			earlierHaveSlots = false
 		}
 	}
+	s.setLocal(true)
+	s.recordOutcome(a, wait)
 	return wait
 }
 
@@ -139,6 +151,28 @@ func (s *windowSet) recordShared(a attempt, wait time.Duration) {
 			w.take(a.request, time.Since(epoch))
 		}
 	}
+	s.setLocal(false)
+	s.recordOutcome(a, wait)
+}
+
+// setLocal records where an attempt has run. When an outage begins or ends, every waiter asks
+// again, to take its place in the queue that now counts. The account's lock must be held.
+func (s *windowSet) setLocal(local bool) {
+	if s.local != local {
+		s.local = local
+		s.waiters.wakeAll()
+	}
+}
+
+// recordOutcome keeps the refusals up to date after an attempt. The account's lock must be held.
+func (s *windowSet) recordOutcome(a attempt, wait time.Duration) {
+	switch {
+	case a.timeout == leaveQueue:
+		// The queue is now shorter than it was for them.
+		s.refusals.clear()
+	case wait > a.timeout:
+		s.refusals.add(a.request, wait, time.Now())
+	}
 }
 
 // pauseLocally stops the set's own window for d, in this pod. It never shortens a pause.
@@ -149,16 +183,22 @@ func (s *windowSet) pauseLocally(d time.Duration) {
 }
 
 // scriptArgs returns the ARGV of lua/acquire.lua for a batch of attempts.
-func (s *windowSet) scriptArgs(attempts []attempt) []any {
+// lateness is how late the distance to Redis can make a request for its turn.
+func (s *windowSet) scriptArgs(attempts []attempt, lateness time.Duration) []any {
 	now := time.Now()
-	args := make([]any, 0, 3*(len(s.windows)+len(attempts)))
+	args := make([]any, 0, 3*(len(s.windows)+len(attempts))+2)
 	s.account.mu.Lock()
 	for _, w := range s.windows {
 		// Redis knows nothing of the slots and pauses that the pod took during an outage.
 		minWait := w.waitForSlot(0, now.Sub(epoch))
 		args = append(args, w.limit.Count, w.limit.slotDuration().Microseconds(), minWait.Microseconds())
 	}
+	renewals := s.waiters.dueForRenewal(now)
 	s.account.mu.Unlock()
+	args = append(args, lateness.Microseconds(), len(renewals))
+	for _, r := range renewals {
+		args = append(args, r.name, now.Sub(r.arrived).Microseconds())
+	}
 	for _, a := range attempts {
 		args = append(args, a.name, now.Sub(a.arrived).Microseconds(), a.timeout.Microseconds())
 	}

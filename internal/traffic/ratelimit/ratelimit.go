@@ -4,8 +4,9 @@
 // Each account has a sliding window for each limit: one for all calls, and one for
 // reports. A window has a fixed number of slots. A request may be sent once it has
 // taken a slot in each window that applies, and a slot is free again a period later.
-// A request that finds no free slot joins the window's queue, and polls until its
-// turn comes. Nothing wakes it, so pods need not talk to each other.
+// A request that finds no free slot joins the window's queue, is told when to expect its
+// turn, and asks again then. waiters.go says how it learns of a change meanwhile.
+// No pod wakes another's requests, so pods need not talk to each other.
 //
 // The windows and queues are in Redis, where lua/acquire.lua runs them. Each pod also
 // keeps a local window, with the slots that it took itself, and goes by that while
@@ -30,16 +31,17 @@ import (
 	"harvest-proxy/metrics"
 )
 
-const (
-	// maxAccounts bounds the accounts whose windows a pod remembers.
-	maxAccounts = 4096
-	// pollInterval is how often a waiting request tries again: those ahead of it may
-	// have left, or Harvest may have called for a pause.
-	pollInterval = 500 * time.Millisecond
-)
+// maxAccounts bounds the accounts whose windows a pod remembers.
+const maxAccounts = 4096
 
-var errQueueFull = problem.New(problem.Overloaded,
-	"Too many requests are waiting for this account's rate limit. Send fewer at a time, and try again shortly.")
+func queueFull(wait time.Duration) error {
+	return &problem.Error{
+		Code:       problem.Overloaded,
+		RetryAfter: wait,
+		Message: "Too many requests are waiting for this account's rate limit. " +
+			"Send fewer at a time, and try again after Retry-After seconds.",
+	}
+}
 
 func rateLimited(wait time.Duration) error {
 	return &problem.Error{
@@ -108,7 +110,7 @@ func New(cfg Config) *Pacer {
 	accounts, _ := simplelru.NewLRU[string, *account](maxAccounts, nil)
 	return &Pacer{
 		cfg:      cfg,
-		shared:   &sharedWindows{redis: cfg.Redis, failures: cfg.Metrics.StoreErrors, log: cfg.Log},
+		shared:   newSharedWindows(cfg.Redis, cfg.Metrics.StoreErrors, cfg.Log),
 		accounts: accounts,
 	}
 }
@@ -124,31 +126,53 @@ func (p *Pacer) Wait(ctx context.Context, accountName string, report bool, waite
 	began := time.Now()
 	set := p.account(accountName).windowsFor(report)
 	r := newRequest(set, naming.CallerOf(ctx), began.Add(-waitedBefore))
-	wait, err := p.tryAcquire(r, p.cfg.MaxWait-waitedBefore)
+	wait, err := p.enqueue(r, p.cfg.MaxWait-waitedBefore)
 	if wait == 0 || err != nil {
 		return 0, err
 	}
-	err = p.poll(ctx, r, wait)
-	if err != nil {
-		// Leave the queue at once, so that the requests behind this one move up.
-		_, _ = p.tryAcquire(r, leaveQueue)
-	}
+	err = p.awaitTurn(ctx, r, wait)
 	return time.Since(began), err
 }
 
-// poll tries to acquire until r has its slots, is refused, or ctx ends. r's turn is expected after wait.
-func (p *Pacer) poll(ctx context.Context, r *request, wait time.Duration) error {
-	if !r.set.account.startWaiting(r.caller) {
-		return errQueueFull
+// enqueue is r's first attempt. It returns what tryAcquire does.
+func (p *Pacer) enqueue(r *request, timeout time.Duration) (time.Duration, error) {
+	leastWait, hasRoom := r.set.prospects(r)
+	if leastWait > max(timeout, 0) {
+		return 0, rateLimited(leastWait)
 	}
-	defer r.set.account.stopWaiting(r.caller)
+	if hasRoom {
+		return p.tryAcquire(r, timeout)
+	}
+
+	// With no room to wait, the request can only take a slot that is free.
+	wait := leastWait
+	if wait == 0 {
+		wait = p.attempt(attempt{request: r, timeout: 0})
+	}
+	switch {
+	case wait == 0:
+		return 0, nil
+	case wait > timeout:
+		return 0, rateLimited(wait)
+	}
+	return 0, queueFull(wait)
+}
+
+// awaitTurn tries to acquire until r has its slots, is refused, or ctx ends. r is in the queue, and its turn
+// is expected after wait.
+func (p *Pacer) awaitTurn(ctx context.Context, r *request, wait time.Duration) error {
+	w := r.set.startWaiting(r)
+	if w == nil {
+		p.leave(r)
+		return queueFull(wait)
+	}
+	defer r.set.stopWaiting(w)
 	for wait > 0 {
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(min(wait, untilNextPoll())):
+		err := w.sleep(ctx, wait)
+		if err != nil {
+			p.leave(r)
+			return err
 		}
-		var err error
 		wait, err = p.tryAcquire(r, p.cfg.MaxWait-time.Since(r.arrived))
 		if err != nil {
 			return err
@@ -157,10 +181,9 @@ func (p *Pacer) poll(ctx context.Context, r *request, wait time.Duration) error 
 	return nil
 }
 
-// untilNextPoll returns the time until the clock's next multiple of pollInterval.
-// All the pod's requests poll at that moment, so that they share a call to Redis.
-func untilNextPoll() time.Duration {
-	return pollInterval - time.Duration(time.Now().UnixNano())%pollInterval
+// leave takes r out of the queue at once, so that the requests behind it move up.
+func (p *Pacer) leave(r *request) {
+	p.attempt(attempt{request: r, timeout: leaveQueue})
 }
 
 // tryAcquire takes r's slots and returns zero, or else keeps r's place in the queue and
@@ -170,17 +193,21 @@ func (p *Pacer) tryAcquire(r *request, timeout time.Duration) (time.Duration, er
 		// A request that has run out of time may still take a slot that is free.
 		timeout = max(timeout, 0)
 	}
-	a := attempt{request: r, timeout: timeout}
-	wait, ok := p.shared.tryAcquire(a)
-	if ok {
-		r.set.recordShared(a, wait)
-	} else {
-		wait = r.set.tryAcquireLocally(a)
-	}
+	wait := p.attempt(attempt{request: r, timeout: timeout})
 	if wait > timeout {
 		return 0, rateLimited(wait)
 	}
 	return wait, nil
+}
+
+// attempt runs a in Redis, or against the pod's own windows if Redis is down. It returns the time until a's turn.
+func (p *Pacer) attempt(a attempt) time.Duration {
+	wait, ok := p.shared.tryAcquire(a)
+	if !ok {
+		return a.set.tryAcquireLocally(a)
+	}
+	a.set.recordShared(a, wait)
+	return wait
 }
 
 // Pause stops every pod's requests for the account, or only its reports, for d.
@@ -203,7 +230,7 @@ func (p *Pacer) account(name string) *account {
 	if !known {
 		// The braces are a Cluster hash tag, since one script touches both windows.
 		keyPrefix := p.cfg.KeyPrefix + "rate:{" + name + "}:"
-		a = newAccount(keyPrefix, p.cfg.All, p.cfg.Reports, p.shared)
+		a = newAccount(keyPrefix, p.cfg.All, p.cfg.Reports)
 		p.accounts.Add(name, a)
 	}
 	return a

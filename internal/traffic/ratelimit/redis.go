@@ -10,7 +10,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/redis/go-redis/v9"
 
+	"harvest-proxy/internal/base/batch"
 	"harvest-proxy/internal/base/naming"
+	"harvest-proxy/internal/base/redisscript"
 	"harvest-proxy/internal/base/secret"
 )
 
@@ -32,12 +34,35 @@ const (
 
 // sharedWindows is the pod's access to the windows in Redis, which all pods share.
 // After a failed call it makes no more for requests, until a probe finds that Redis is back.
+//
+// However many requests and accounts there are, it has at most one call for attempts and one for pauses
+// under way. So its calls do not queue for connections, and their timeout measures only Redis.
 type sharedWindows struct {
-	redis    redis.Scripter
+	redis    redis.Cmdable
 	failures prometheus.Counter
 	log      *slog.Logger
+	attempts batch.Batcher[attempt, time.Duration]
+	pauses   batch.Batcher[pause, struct{}]
+	// roundTrip is how long the last successful call for attempts took. Only sendAttempts uses it.
+	roundTrip time.Duration
 	// outage is nil while Redis works.
 	outage atomic.Pointer[outage]
+}
+
+func newSharedWindows(client redis.Cmdable, failures prometheus.Counter, log *slog.Logger) *sharedWindows {
+	s := &sharedWindows{redis: client, failures: failures, log: log}
+	s.attempts.Send = s.sendAttempts
+	s.pauses.Send = s.sendPauses
+	// A request that has waited through one failed call goes by the local windows, and does not wait for another.
+	s.attempts.FailFast = true
+	s.pauses.FailFast = true
+	return s
+}
+
+// A pause stops a set's own window for some time.
+type pause struct {
+	set    *windowSet
+	length time.Duration
 }
 
 // An outage lasts from a failed call to Redis until a probe succeeds.
@@ -53,21 +78,46 @@ func (s *sharedWindows) tryAcquire(a attempt) (wait time.Duration, ok bool) {
 	if s.inOutage() {
 		return 0, false
 	}
-	microseconds, err := a.set.attempts.Do(context.Background(), a)
-	if err != nil {
-		s.recordFailure(a.set, err)
-		return 0, false
-	}
-	return time.Duration(microseconds) * time.Microsecond, true
+	wait, err := s.attempts.Do(context.Background(), a)
+	return wait, err == nil
 }
 
-// runAcquireScript runs attempts on one windowSet in one round trip, and returns each one's wait in microseconds.
-func (s *sharedWindows) runAcquireScript(_ context.Context, attempts []attempt) ([]int64, error) {
-	ctx, cancel := redisContext()
-	defer cancel()
-	set := attempts[0].set
-	args := set.scriptArgs(attempts)
-	return acquireScript.Run(ctx, s.redis, set.keys, args...).Int64Slice()
+// sendAttempts runs the script once for each set that attempts has, all in one round trip. It returns each attempt's wait.
+func (s *sharedWindows) sendAttempts(_ context.Context, attempts []attempt) ([]time.Duration, error) {
+	var sets []*windowSet
+	attemptsBySet := map[*windowSet][]attempt{}
+	for _, a := range attempts {
+		if attemptsBySet[a.set] == nil {
+			sets = append(sets, a.set)
+		}
+		attemptsBySet[a.set] = append(attemptsBySet[a.set], a)
+	}
+	// A request whose turn has come may wait for the call that is under way, and then makes its own.
+	lateness := 2 * s.roundTrip
+	calls := make([]redisscript.Call, len(sets))
+	for i, set := range sets {
+		calls[i] = redisscript.Call{Keys: set.keys, Args: set.scriptArgs(attemptsBySet[set], lateness)}
+	}
+
+	began := time.Now()
+	microsecondsBySet := map[*windowSet][]int64{}
+	for i, result := range s.run(acquireScript, calls) {
+		microseconds, err := result.Int64Slice()
+		if err != nil {
+			s.recordFailure(sets[i], err)
+			return nil, err
+		}
+		microsecondsBySet[sets[i]] = microseconds
+	}
+	s.roundTrip = time.Since(began)
+
+	waits := make([]time.Duration, len(attempts))
+	for i, a := range attempts {
+		remaining := microsecondsBySet[a.set]
+		waits[i] = time.Duration(remaining[0]) * time.Microsecond
+		microsecondsBySet[a.set] = remaining[1:]
+	}
+	return waits, nil
 }
 
 // pause stops the set's own window for d, in every pod, unless Redis is down.
@@ -75,12 +125,30 @@ func (s *sharedWindows) pause(set *windowSet, d time.Duration) {
 	if s.inOutage() {
 		return
 	}
-	ctx, cancel := redisContext()
-	defer cancel()
-	keys := []string{set.own.pauseKey()}
-	if err := pauseScript.Run(ctx, s.redis, keys, d.Milliseconds()).Err(); err != nil {
-		s.recordFailure(set, err)
+	// sendPauses records a failure itself.
+	_, _ = s.pauses.Do(context.Background(), pause{set: set, length: d})
+}
+
+func (s *sharedWindows) sendPauses(_ context.Context, pauses []pause) ([]struct{}, error) {
+	calls := make([]redisscript.Call, len(pauses))
+	for i, p := range pauses {
+		calls[i] = redisscript.Call{Keys: []string{p.set.own.pauseKey()}, Args: []any{p.length.Milliseconds()}}
 	}
+	for i, result := range s.run(pauseScript, calls) {
+		if err := result.Err(); err != nil {
+			s.recordFailure(pauses[i].set, err)
+			return nil, err
+		}
+	}
+	return make([]struct{}, len(pauses)), nil
+}
+
+// run makes one round trip. Its context is not derived from a request's, because
+// a client that hangs up says nothing about the health of Redis.
+func (s *sharedWindows) run(script *redis.Script, calls []redisscript.Call) []*redis.Cmd {
+	ctx, cancel := context.WithTimeout(context.Background(), redisTimeout)
+	defer cancel()
+	return redisscript.RunAll(ctx, s.redis, script, calls)
 }
 
 // inOutage reports whether Redis is known to be down. If it is, inOutage sees to it that a probe is under way.
@@ -111,18 +179,11 @@ func (s *sharedWindows) probe(o *outage) {
 	time.Sleep(probeDelay)
 	// This runs the real script, but takes no slot.
 	harmless := attempt{request: newRequest(o.set, naming.OtherCaller, time.Now()), timeout: leaveQueue}
-	if _, err := s.runAcquireScript(context.Background(), []attempt{harmless}); err != nil {
-		s.failures.Inc()
+	if _, err := s.attempts.Do(context.Background(), harmless); err != nil {
 		return
 	}
 	ended := s.outage.CompareAndSwap(o, nil)
 	if ended {
 		s.log.Info("pacing is shared again")
 	}
-}
-
-// redisContext returns the context for a call to Redis. It is not derived from a
-// request's, because a client that hangs up says nothing about the health of Redis.
-func redisContext() (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.Background(), redisTimeout)
 }

@@ -5,39 +5,92 @@
 --            pause    exists while the window is paused
 --            slots    the requests that have a slot, scored by when it is free again
 --            queue    the requests that wait, scored by arrival
---            seen     the same requests, scored by when each last polled
+--            seen     the same requests, scored by abandonedAfterMs before each loses its place
 --            callers  the recent callers, scored by their virtual clocks
 -- ARGV     three for each window: its number of slots, how long a slot stays taken,
 --          and the least wait that the pod knows of by itself
--- ARGV     then three for each request: its name, which is "ID CALLER", how long it has waited,
---          and its timeout. With a timeout below zero, the request only leaves the queue.
--- Returns for each request 0 if it has its slots, or else the time until its turn.
+-- ARGV     then how late the distance to Redis can make a request for its turn
+-- ARGV     then how many waiting requests only renew their places, and two for each: its name,
+--          and how long it has waited
+-- ARGV     then three for each request that asks: its name, which is "ID CALLER", how long it has
+--          waited, and its timeout. With a timeout below zero, the request only leaves the queue.
+-- Returns for each request that asks 0 if it has its slots, or else the time until its turn.
 local time = redis.call('TIME')
 local now = time[1] * 1000000 + time[2]
 
--- A request that has not polled for this many milliseconds has lost its pod.
+-- A request whose place has not been renewed for this many milliseconds has lost its pod.
+local placeTTL = 4000
+-- Pods of every release drop a request this many milliseconds after its score in the seen key.
 local abandonedAfterMs = 2000
+local seenScore = now + (placeTTL - abandonedAfterMs) * 1000
 -- These three equal the Go constants of the same names.
 local callerTTL = 3600 * 1000000
 local maxCallers = 64
 local lateAllowance = 10000
+
+local windowCount = #KEYS / 5
+local lateness = tonumber(ARGV[3 * windowCount + 1])
+local renewalCount = tonumber(ARGV[3 * windowCount + 2])
+local firstRenewal = 3 * windowCount + 3
+local firstAttempt = firstRenewal + 2 * renewalCount
 
 -- Returns nil for a request from a pod of the first release, whose name is only an ID.
 local function callerOf(request)
   return string.match(request, ' (.+)')
 end
 
+-- Returns how many of a sorted list of arrivals are before the given one.
+local function countEarlier(arrivals, arrived)
+  local low = 0
+  local high = #arrivals
+  while low < high do
+    local middle = math.ceil((low + high) / 2)
+    if arrivals[middle] < arrived then
+      low = middle
+    else
+      high = middle - 1
+    end
+  end
+  return low
+end
+
 -- Takes a request out of the queue, if it is there.
 local function leave(w, request)
   local removed = redis.call('ZREM', w.queue, request) == 1
-  if removed then
-    w.waiting = w.waiting - 1
-    w.arrivals = nil
-  end
   redis.call('ZREM', w.seen, request)
+  if not removed then
+    return
+  end
+  w.waiting = w.waiting - 1
+  if w.arrivals then
+    local arrivals = w.arrivals[callerOf(request)]
+    table.remove(arrivals, countEarlier(arrivals, w.arrivalOf[request]) + 1)
+    w.arrivalOf[request] = nil
+  end
 end
 
--- Reads the i-th window, and drops its free slots and abandoned requests.
+-- Renews the places of the requests that do not ask, in the i-th window.
+-- Every waiting request belongs in the first window's queue, so it gets its place there back if Redis has lost it.
+local function renewPlaces(w, i)
+  local queue = {}
+  local seen = {}
+  for j = 1, renewalCount do
+    local request = ARGV[firstRenewal + 2 * j - 2]
+    queue[2 * j - 1] = now - ARGV[firstRenewal + 2 * j - 1]
+    queue[2 * j] = request
+    seen[2 * j - 1] = seenScore
+    seen[2 * j] = request
+  end
+  if i == 1 then
+    redis.call('ZADD', w.queue, 'NX', unpack(queue))
+    redis.call('ZADD', w.seen, unpack(seen))
+  else
+    redis.call('ZADD', w.seen, 'XX', unpack(seen))
+  end
+  w.placesRenewed = true
+end
+
+-- Reads the i-th window, renews its places, and drops its free slots and abandoned requests.
 local function loadWindow(i)
   local w = {
     pause = KEYS[5 * i - 4],
@@ -55,6 +108,9 @@ local function loadWindow(i)
   local paused = redis.call('PTTL', w.pause) * 1000
   w.minWait = math.max(ARGV[3 * i], paused)
 
+  if renewalCount > 0 then
+    renewPlaces(w, i)
+  end
   redis.call('ZREMRANGEBYSCORE', w.slots, '-inf', now)
   w.taken = redis.call('ZCARD', w.slots)
   w.waiting = redis.call('ZCARD', w.queue)
@@ -73,13 +129,13 @@ local function loadWindow(i)
   return w
 end
 
--- Reads the queue into these fields, which serve every request until a change to the queue clears w.arrivals:
+-- Reads the queue into these fields, which join and leave then keep up to date:
 --   arrivals       for each caller, when its waiting requests arrived, in order
---   ownAhead       for each waiting request, how many of its caller's requests are before it
+--   arrivalOf      for each waiting request, when it arrived
 --   hasCallerless  whether a waiting request names no caller
 local function loadQueue(w)
   w.arrivals = {}
-  w.ownAhead = {}
+  w.arrivalOf = {}
   w.hasCallerless = false
   local queue = redis.call('ZRANGE', w.queue, 0, -1, 'WITHSCORES')
   for j = 1, #queue, 2 do
@@ -88,8 +144,8 @@ local function loadQueue(w)
     if caller then
       local arrivals = w.arrivals[caller] or {}
       w.arrivals[caller] = arrivals
-      w.ownAhead[request] = #arrivals
-      arrivals[#arrivals + 1] = tonumber(queue[j + 1])
+      w.arrivalOf[request] = tonumber(queue[j + 1])
+      arrivals[#arrivals + 1] = w.arrivalOf[request]
     else
       w.hasCallerless = true
     end
@@ -116,16 +172,8 @@ end
 
 -- Returns how many waiting requests go before this one, by their callers' clocks.
 local function countAhead(w, request, caller, arrived)
-  local ownAhead = w.ownAhead[request]
-  if not ownAhead then
-    -- The request is not in the queue, so find the place that it would have.
-    local arrivals = w.arrivals[caller] or {}
-    ownAhead = #arrivals
-    while ownAhead > 0 and arrivals[ownAhead] > arrived do
-      ownAhead = ownAhead - 1
-    end
-  end
-
+  -- A request that is not in the queue is given the place that it would have.
+  local ownAhead = countEarlier(w.arrivals[caller] or {}, w.arrivalOf[request] or arrived + 1)
   local clock = w.clocks[caller] or now
   local due = math.max(clock, now) + ownAhead * w.evenGap
   local ahead = ownAhead
@@ -190,7 +238,8 @@ local function waitForSpacing(w, ahead, othersWait)
   wait = wait + rounds * w.slotDuration
 
   if othersWait and w.taken >= w.burst then
-    local sinceLastTaken = w.slotDuration - w.freeIn[w.taken]
+    -- The gap counts from when the last slot could have been taken, or every gap would grow by the lateness.
+    local sinceLastTaken = w.slotDuration - w.freeIn[w.taken] + lateness
     wait = math.max(wait, (ahead + 1) * (w.evenGap - lateAllowance) - sinceLastTaken)
   end
   return wait
@@ -209,23 +258,28 @@ local function waitFor(w, request, caller, arrived)
   local othersWait = false
   if w.waiting > 0 then
     ahead = countAhead(w, request, caller, arrived)
-    local isQueued = w.ownAhead[request] ~= nil
+    local isQueued = w.arrivalOf[request] ~= nil
     othersWait = w.waiting > 1 or not isQueued
   end
   local wait = waitForSlot(w, ahead)
   return math.max(wait, waitForSpacing(w, ahead, othersWait))
 end
 
--- Puts a request in the queue unless it is there already, and records that it has polled.
-local function join(w, request, arrived)
+-- Puts a request in the queue unless it is there already, and renews its place.
+local function join(w, request, caller, arrived)
   local added = redis.call('ZADD', w.queue, 'NX', arrived, request) == 1
-  if added then
-    w.waiting = w.waiting + 1
-    w.arrivals = nil
+  redis.call('ZADD', w.seen, seenScore, request)
+  w.placesRenewed = true
+  if not added then
+    return
   end
-  redis.call('ZADD', w.seen, now, request)
-  redis.call('PEXPIRE', w.queue, abandonedAfterMs)
-  redis.call('PEXPIRE', w.seen, abandonedAfterMs)
+  w.waiting = w.waiting + 1
+  if w.arrivals then
+    local arrivals = w.arrivals[caller] or {}
+    w.arrivals[caller] = arrivals
+    table.insert(arrivals, countEarlier(arrivals, arrived) + 1, arrived)
+    w.arrivalOf[request] = arrived
+  end
 end
 
 -- Sets a caller's clock in w only. saveWindow writes it to Redis.
@@ -250,6 +304,10 @@ end
 
 -- Writes what need only be written once for all the requests: the clocks, and the keys' expiry.
 local function saveWindow(w)
+  if w.placesRenewed then
+    redis.call('PEXPIRE', w.queue, placeTTL)
+    redis.call('PEXPIRE', w.seen, placeTTL)
+  end
   if w.slotsChanged then
     redis.call('PEXPIRE', w.slots, math.ceil(w.slotDuration / 1000))
   end
@@ -284,7 +342,7 @@ local function tryAcquire(windows, request, arrived, timeout)
   local willWait = wait > 0 and wait <= timeout
   for _, w in ipairs(windows) do
     if willWait and w.earlierHaveSlots then
-      join(w, request, arrived)
+      join(w, request, caller, arrived)
     elseif w.waiting > 0 then
       leave(w, request)
     end
@@ -296,11 +354,11 @@ local function tryAcquire(windows, request, arrived, timeout)
 end
 
 local windows = {}
-for i = 1, #KEYS / 5 do
+for i = 1, windowCount do
   windows[i] = loadWindow(i)
 end
 local waits = {}
-for i = 3 * #windows + 1, #ARGV, 3 do
+for i = firstAttempt, #ARGV, 3 do
   local arrived = now - ARGV[i + 1]
   local timeout = tonumber(ARGV[i + 2])
   waits[#waits + 1] = tryAcquire(windows, ARGV[i], arrived, timeout)
