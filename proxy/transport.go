@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -17,8 +16,6 @@ import (
 	"harvest-proxy/internal/base/once"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
-	"harvest-proxy/internal/harvest"
-	"harvest-proxy/internal/traffic/links"
 )
 
 var (
@@ -30,124 +27,6 @@ var (
 	errTooManyUploads = problem.New(problem.Overloaded,
 		"The proxy has too many large uploads in flight. Send fewer at a time, and try again shortly.")
 )
-
-// outbound builds the URL and the headers that Harvest is to get, apart from the credentials.
-type outbound struct {
-	api          *harvest.APIVersion
-	upstream     *url.URL
-	identity     *url.URL
-	userAgent    string
-	tokenInQuery bool
-}
-
-func newOutbound(cfg Config, api *harvest.APIVersion) *outbound {
-	return &outbound{
-		api:          api,
-		upstream:     cfg.Upstream,
-		identity:     cfg.Identity,
-		userAgent:    cfg.UserAgent,
-		tokenInQuery: cfg.TokenInQuery,
-	}
-}
-
-func (o *outbound) address(req *request) *url.URL {
-	origin := o.upstream
-	if req.identity {
-		origin = o.identity
-	}
-	return &url.URL{
-		Scheme: origin.Scheme,
-		Host:   origin.Host,
-		// net/http sends only Opaque byte for byte. It would escape the other two again.
-		Opaque:     req.path,
-		Path:       links.Unescape(req.path),
-		RawPath:    req.path,
-		RawQuery:   req.query,
-		ForceQuery: req.forceQuery,
-	}
-}
-
-func (o *outbound) header(req *request) http.Header {
-	h := http.Header{}
-	connection := req.header["Connection"]
-	for name, values := range req.header {
-		if o.forwards(name) && !hopByHop(name, connection) {
-			h[name] = values
-		}
-	}
-	// The proxy adds its own headers last, so that the client's Connection header cannot remove them.
-	h["User-Agent"] = []string{o.userAgent}
-	if o.api.NeedsFormat {
-		setFormat(h, req.path)
-	}
-	// The proxy asks for gzip, and decompresses it for a client that does not accept it. But a part of
-	// a compressed body cannot be decompressed, and the length that a HEAD gives would be the wrong one.
-	encoding := "gzip"
-	if !req.acceptsGzip && (h["Range"] != nil || req.method == http.MethodHead) {
-		encoding = "identity"
-	}
-	h["Accept-Encoding"] = []string{encoding}
-	return h
-}
-
-// forwards reports whether a header from the client is passed on to Harvest.
-func (o *outbound) forwards(name string) bool {
-	switch name {
-	case "Authorization", "Cookie", "Cookie2", userHeader, callerHeader, "Expect":
-		return false
-	case harvest.AccountHeader:
-		return !o.api.NeedsAccount()
-	case "Range":
-		// Harvest may echo the URL, and a token asked for in slices could not be masked.
-		return !o.tokenInQuery
-	case "Forwarded", "X-Host", "X-Original-Host", "X-Original-Url", "X-Original-Uri", "X-Rewrite-Url":
-		// Some servers go by these instead of the request line.
-		return false
-	}
-	// Ruby's servers read "_" as "-", which would get a header past every check here.
-	return !strings.HasPrefix(name, "X-Forwarded-") && !strings.Contains(name, "_")
-}
-
-// hopByHop reports whether a header concerns one connection only (RFC 9110, 7.6.1).
-// connection holds the values of the message's Connection header.
-func hopByHop(name string, connection []string) bool {
-	switch name {
-	case "Connection", "Proxy-Connection", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
-		"Proxy-Authorization", "Proxy-Authenticate":
-		return true
-	}
-	for _, list := range connection {
-		for listed := range strings.SplitSeq(list, ",") {
-			if strings.EqualFold(strings.TrimSpace(listed), name) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
-// setFormat fills in a missing Accept or Content-Type. It chooses JSON, unless the client has shown that it means XML.
-func setFormat(h http.Header, path string) {
-	accept := h.Get("Accept")
-	stated := accept + mediaType(h)
-	statesOnlyXML := strings.Contains(stated, "xml") && !strings.Contains(stated, "json")
-	format := "application/json"
-	if statesOnlyXML || strings.HasSuffix(path, ".xml") {
-		format = "application/xml"
-	}
-	if accept == "" || accept == "*/*" {
-		h.Set("Accept", format)
-	}
-	if h.Get("Content-Type") == "" {
-		h.Set("Content-Type", format)
-	}
-}
-
-// mediaType returns the Content-Type in lower case, without its parameters.
-func mediaType(h http.Header) string {
-	name, _, _ := strings.Cut(h.Get("Content-Type"), ";")
-	return strings.ToLower(strings.TrimSpace(name))
-}
 
 // A sender sends requests to Harvest, each exactly once.
 type sender struct {
@@ -332,97 +211,4 @@ func (d *download) Read(p []byte) (int, error) {
 func (d *download) Close() error {
 	defer d.end()
 	return d.body.Close()
-}
-
-// A tier is a transport to Harvest with a certain HTTP/2 stream window.
-//
-// A response moves at most one window per round trip, so a page needs a wide one.
-// But a client that does not read costs a whole window of memory, and net/http
-// sets the window for a connection, not for a request. Each tier therefore has
-// its own connections, and only so many requests at a time get the wider ones.
-type tier struct {
-	window int
-	// capacity is how many requests the tier takes. The last tier takes any number.
-	capacity int64
-	inUse    atomic.Int64
-
-	transport http.RoundTripper
-	dials     dialLimiter
-}
-
-// tiers are in order of preference.
-type tiers []*tier
-
-// newTiers returns tiers whose windows add up to 92 MiB for the 1,024 requests that a pod admits.
-// If transport is nil, each gets connections of its own.
-func newTiers(transport http.RoundTripper) tiers {
-	all := tiers{
-		// This window is twice the size of a full page in gzip.
-		{window: 512 << 10, capacity: 96},
-		{window: 128 << 10, capacity: 160},
-		{window: 32 << 10},
-	}
-	for _, t := range all {
-		if transport != nil {
-			t.transport = transport
-			continue
-		}
-		own := harvest.NewTransport()
-		own.HTTP2.MaxReceiveBufferPerStream = t.window
-		t.transport = own
-		t.dials = make(dialLimiter, maxDialing)
-	}
-	return all
-}
-
-// acquire returns the widest tier that has room. The tier must be released.
-func (all tiers) acquire() *tier {
-	for _, t := range all[:len(all)-1] {
-		inUse := t.inUse.Add(1)
-		if inUse <= t.capacity {
-			return t
-		}
-		t.release()
-	}
-	last := all[len(all)-1]
-	last.inUse.Add(1)
-	return last
-}
-
-func (t *tier) release() {
-	t.inUse.Add(-1)
-}
-
-const (
-	maxDialing = 16
-	// maxDialWait bounds the wait for the dial limiter, since a connection can take long to fail.
-	maxDialWait = time.Second
-)
-
-// A dialLimiter bounds how many requests look for a connection at a time. net/http opens a connection
-// for each request that finds none free, though over HTTP/2 one would carry hundreds, so a burst would
-// otherwise pay for a handshake for each request. A nil dialLimiter sets no limit.
-type dialLimiter chan struct{}
-
-// acquire reports whether the request has got a place, which it must then release. It goes on either way.
-func (l dialLimiter) acquire() bool {
-	if l == nil {
-		return false
-	}
-	// The usual case needs no timer.
-	select {
-	case l <- struct{}{}:
-		return true
-	default:
-	}
-	select {
-	case l <- struct{}{}:
-		return true
-	case <-time.After(maxDialWait):
-		return false
-	}
-}
-
-func (l dialLimiter) release() {
-	<-l
 }
