@@ -305,6 +305,10 @@ func (c *call) leave() {
 type markSentStage struct{ next stage }
 
 func (s *markSentStage) serve(req *request, state *requestState) (*response, error) {
+	// A wait may have ended well although the client hung up during it.
+	if err := req.ctx.Err(); err != nil {
+		return nil, err
+	}
 	if state.call != nil {
 		state.call.markSent(state.reuse)
 	}

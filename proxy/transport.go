@@ -57,7 +57,7 @@ func (s *sender) send(req *request, address *url.URL, header http.Header, state 
 	a := newAttempt(req.ctx, s.tiers.acquire(), s.timeout)
 	head := http.Request{Method: req.method, URL: address, Header: header}
 	out := head.WithContext(a.guard.Watch(a.ctx, a.cancel))
-	a.setBody(out, req.body, state.queueTime > 0)
+	a.setBody(out, req.body)
 
 	began := time.Now()
 	res, err := a.roundTrip(out)
@@ -95,13 +95,13 @@ func newAttempt(ctx context.Context, tier *tier, timeout time.Duration) *attempt
 	return a
 }
 
-// setBody gives out its body. queued means that the request has had to wait for a slot.
-func (a *attempt) setBody(out *http.Request, body requestBody, queued bool) {
+// setBody gives out its body.
+func (a *attempt) setBody(out *http.Request, body requestBody) {
 	head := body.head
 	switch {
 	case !body.replayable():
 		whole := io.MultiReader(bytes.NewReader(head), body.rest)
-		out.Body = io.NopCloser(&upload{attempt: a, body: whole, queued: queued})
+		out.Body = io.NopCloser(newUpload(a, whole))
 		out.ContentLength = body.length
 	case len(head) > 0:
 		out.Body = io.NopCloser(bytes.NewReader(head))
@@ -157,39 +157,6 @@ func (a *attempt) explain(err error) error {
 func (a *attempt) end() {
 	a.cancel(nil)
 	a.tier.release()
-}
-
-// hangUpGrace is how long an upload that has queued holds back its end, to see whether its client has hung up.
-const hangUpGrace = 50 * time.Millisecond
-
-// An upload is a body that streams from the client to Harvest.
-type upload struct {
-	*attempt
-	body io.Reader
-	// queued means that the request has had to wait for a slot.
-	queued bool
-}
-
-func (u *upload) Read(p []byte) (int, error) {
-	// Time spent waiting for the client is not Harvest's silence.
-	wasRunning := u.watchdog.Stop()
-	if wasRunning {
-		defer u.watchdog.Reset(u.timeout)
-	}
-	n, err := u.body.Read(p)
-	switch {
-	case err == nil:
-	case !errors.Is(err, io.EOF):
-		u.cancel(err)
-	case u.queued:
-		// A hang-up in the queue shows only once the body has been read. Without the body's end, Harvest cannot act on it.
-		select {
-		case <-u.ctx.Done():
-			return 0, u.ctx.Err()
-		case <-time.After(hangUpGrace):
-		}
-	}
-	return n, err
 }
 
 // A download is a body that streams from Harvest. Closing it ends its attempt.
