@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/shutdown"
 )
 
 const (
@@ -73,7 +75,7 @@ func newBodyReader(l limits) bodyReader {
 }
 
 // read buffers a small body while the budget lasts, and leaves any other to stream.
-func (br bodyReader) read(w http.ResponseWriter, source io.ReadCloser, b *requestBody) error {
+func (br bodyReader) read(w http.ResponseWriter, in *http.Request, b *requestBody) error {
 	if b.length == 0 {
 		return nil
 	}
@@ -81,7 +83,7 @@ func (br bodyReader) read(w http.ResponseWriter, source io.ReadCloser, b *reques
 		return errBodyTooLarge
 	}
 	b.rest = &clientBody{
-		body:       http.MaxBytesReader(nil, source, maxBody),
+		body:       http.MaxBytesReader(nil, in.Body, maxBody),
 		conn:       http.NewResponseController(w),
 		maxSilence: br.maxSilence,
 		timeLeft:   br.maxTime,
@@ -89,6 +91,9 @@ func (br bodyReader) read(w http.ResponseWriter, source io.ReadCloser, b *reques
 	if b.length > maxBufferedBody {
 		return nil
 	}
+
+	stopWatching := context.AfterFunc(shutdown.Sending(in.Context()), b.rest.interrupt)
+	defer stopWatching()
 
 	// One byte more than the length lets the first read see the end of the body.
 	size := max(b.length+1, 512)
@@ -130,7 +135,14 @@ type clientBody struct {
 	timeLeft   time.Duration
 	ended      bool
 	// deadline is that of the Read under way, or of one that has timed out. Otherwise it is nil.
-	deadline atomic.Pointer[time.Time]
+	deadline    atomic.Pointer[time.Time]
+	interrupted atomic.Bool
+}
+
+// interrupt makes the Read under way, and every later one, fail with errShuttingDown.
+func (b *clientBody) interrupt() {
+	b.interrupted.Store(true)
+	_ = b.conn.SetReadDeadline(time.Now())
 }
 
 // timedOut tells a body that is too slow from a hang-up. net/http ends the request's context for both.
@@ -149,7 +161,14 @@ func (b *clientBody) Read(p []byte) (int, error) {
 	b.deadline.Store(&deadline)
 	// It fails only on a server that does not support deadlines, where there is then no limit.
 	_ = b.conn.SetReadDeadline(deadline)
+	// This comes after the deadline is set, since that would replace the one of an earlier interrupt.
+	if b.interrupted.Load() {
+		return 0, errShuttingDown
+	}
 	n, err := b.body.Read(p)
+	if b.interrupted.Load() {
+		return n, errShuttingDown
+	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
 		return n, errBodyTooSlow
 	}

@@ -305,7 +305,10 @@ func (c *call) leave() {
 type markSentStage struct{ next stage }
 
 func (s *markSentStage) serve(req *request, state *requestState) (*response, error) {
-	// A wait may have ended well although the client hung up during it.
+	// A wait may have ended well although the server stopped sending, or the client hung up, during it.
+	if stoppedSending(req.ctx) {
+		return nil, errShuttingDown
+	}
 	if err := req.ctx.Err(); err != nil {
 		return nil, err
 	}

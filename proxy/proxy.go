@@ -178,7 +178,11 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	rec := h.recorder.begin(w)
 	// It is deferred because a response that breaks off ends the handler with a panic.
 	defer rec.end()
-	if err := h.serve(w, in, rec); err != nil {
+	err := h.serve(w, in, rec)
+	switch {
+	case errors.Is(err, errShuttingDown):
+		refuseForShutdown(w, in, rec)
+	case err != nil:
 		rec.fail(err)
 	}
 	rec.finished = true
@@ -233,7 +237,7 @@ type requestState struct {
 
 // newChain builds the stages from the inside out, so a request passes them from the last line to the first.
 func newChain(cfg Config, api *harvest.APIVersion, limits limits) stage {
-	source := credentialSource{grants: cfg.Grants, needsAccount: api.NeedsAccount()}
+	source := credentialSource{grants: stoppableGrants{grants: cfg.Grants}, needsAccount: api.NeedsAccount()}
 	outbound := newOutbound(cfg, api)
 	generations := &generations{shared: cfg.Editions, perAccount: api.NeedsAccount()}
 	mergedTotal := cfg.Metrics.CallsSaved.WithLabelValues("merged")
@@ -243,7 +247,8 @@ func newChain(cfg Config, api *harvest.APIVersion, limits limits) stage {
 	chain = &throttlingStage{next: chain, throttleStatus: api.ThrottleStatus, throttledTotal: cfg.Metrics.UpstreamThrottled}
 	chain = &markSentStage{next: chain}
 	if cfg.Pacer != nil {
-		chain = &rateLimitStage{next: chain, pacer: cfg.Pacer, source: source, waitSeconds: cfg.Metrics.RateLimitWait}
+		pacer := stoppablePacer{Pacer: cfg.Pacer}
+		chain = &rateLimitStage{next: chain, pacer: pacer, source: source, waitSeconds: cfg.Metrics.RateLimitWait}
 	}
 	chain = &retryStage{next: chain, source: source}
 	// Without a queue or reuse, requests would hardly ever find a call that they could join.

@@ -134,7 +134,7 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 	bodyNamesUser := mayBeRefresh(in)
 	var refreshToken string
 	if bodyNamesUser {
-		if err := a.bodies.read(w, in.Body, &req.body); err != nil {
+		if err := a.bodies.read(w, in, &req.body); err != nil {
 			return err
 		}
 		refreshToken = refreshTokenOf(in, req.body.head)
@@ -153,7 +153,7 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 	if bodyNamesUser {
 		return nil
 	}
-	return a.bodies.read(w, in.Body, &req.body)
+	return a.bodies.read(w, in, &req.body)
 }
 
 // release gives back what admit has taken.

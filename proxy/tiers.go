@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"context"
 	"net/http"
 	"sync/atomic"
 	"time"
@@ -79,7 +80,7 @@ const (
 type dialLimiter chan struct{}
 
 // acquire reports whether the request has got a place, which it must then release. It goes on either way.
-func (l dialLimiter) acquire() bool {
+func (l dialLimiter) acquire(ctx context.Context) bool {
 	if l == nil {
 		return false
 	}
@@ -92,6 +93,8 @@ func (l dialLimiter) acquire() bool {
 	select {
 	case l <- struct{}{}:
 		return true
+	case <-ctx.Done():
+		return false
 	case <-time.After(maxDialWait):
 		return false
 	}

@@ -16,6 +16,7 @@ import (
 	"harvest-proxy/internal/base/once"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/base/shutdown"
 )
 
 var (
@@ -26,6 +27,8 @@ var (
 		"Harvest did not respond within PROXY_UPSTREAM_TIMEOUT. Try again, after checking whether a write took effect.")
 	errTooManyUploads = problem.New(problem.Overloaded,
 		"The proxy has too many large uploads in flight. Send fewer at a time, and try again shortly.")
+	// errAbandoned ends an attempt that still has no connection when the server stops sending. No client sees it.
+	errAbandoned = errors.New("the proxy is shutting down")
 )
 
 // A sender sends requests to Harvest, each exactly once.
@@ -64,6 +67,10 @@ func (s *sender) send(req *request, address *url.URL, header http.Header, state 
 	took := time.Since(began)
 	state.harvestTime += took
 	s.durationSeconds.Observe(took.Seconds())
+	if errors.Is(err, errShuttingDown) {
+		// It was counted as sent, but never had a connection.
+		state.calls--
+	}
 	if err != nil {
 		a.end()
 		return nil, err
@@ -85,6 +92,8 @@ type attempt struct {
 	guard once.Guard
 	// dialing is true while the attempt has a place in its tier's dial limiter.
 	dialing atomic.Bool
+	// connected means that it has had a connection, so that Harvest may have got the request.
+	connected atomic.Bool
 }
 
 // newAttempt starts the watchdog. end must be called, and releases the tier.
@@ -113,8 +122,10 @@ func (a *attempt) setBody(out *http.Request, body requestBody) {
 
 // roundTrip sends out, and returns when the response's headers have arrived. Its errors hold no secret.
 func (a *attempt) roundTrip(out *http.Request) (*http.Response, error) {
-	a.dialing.Store(a.tier.dials.acquire())
-	a.guard.OnConnect = a.stopDialing
+	stopWatching := context.AfterFunc(shutdown.Sending(a.ctx), a.abandonIfUnconnected)
+	defer stopWatching()
+	a.dialing.Store(a.tier.dials.acquire(a.ctx))
+	a.guard.OnConnect = a.onConnect
 	res, err := a.tier.transport.RoundTrip(out)
 	a.stopDialing()
 	a.watchdog.Stop()
@@ -127,6 +138,10 @@ func (a *attempt) roundTrip(out *http.Request) (*http.Response, error) {
 	if err == nil {
 		return res, nil
 	}
+	// The connection is checked again here, since it may have come just as the attempt was abandoned.
+	if errors.Is(context.Cause(a.ctx), errAbandoned) && !a.connected.Load() {
+		return nil, errShuttingDown
+	}
 	if errors.Is(context.Cause(a.ctx), once.ErrBroken) {
 		// Whatever broke that connection has probably broken the idle ones too.
 		client := http.Client{Transport: a.tier.transport}
@@ -134,6 +149,17 @@ func (a *attempt) roundTrip(out *http.Request) (*http.Response, error) {
 		return nil, errUnreachable.Because(once.ErrBroken)
 	}
 	return nil, a.explain(err)
+}
+
+func (a *attempt) onConnect() {
+	a.connected.Store(true)
+	a.stopDialing()
+}
+
+func (a *attempt) abandonIfUnconnected() {
+	if !a.connected.Load() {
+		a.cancel(errAbandoned)
+	}
 }
 
 // stopDialing gives back the attempt's place in the dial limiter. It is safe to call twice.

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"harvest-proxy/internal/base/shutdown"
 	"harvest-proxy/internal/settings"
 )
 
@@ -21,6 +22,8 @@ type port struct {
 	// listeners has first the listener whose address is the port's. One for ::1 and one for tunnels may follow.
 	listeners []net.Listener
 
+	// stopSending has the proxy refuse the requests that it has not sent to Harvest.
+	stopSending context.CancelFunc
 	// cancelRequests ends the context of every request.
 	cancelRequests context.CancelFunc
 	// connections counts each connection until its last handler has returned.
@@ -28,8 +31,9 @@ type port struct {
 }
 
 func newPort(name string, server *http.Server, listeners []net.Listener, limits *connLimits) *port {
-	ctx, cancel := context.WithCancel(context.Background())
-	p := &port{name: name, server: server, cancelRequests: cancel}
+	sending, stopSending := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancel(shutdown.WithSending(context.Background(), sending))
+	p := &port{name: name, server: server, stopSending: stopSending, cancelRequests: cancel}
 	for _, listener := range listeners {
 		p.listeners = append(p.listeners, &limitedListener{Listener: listener, limits: limits})
 	}

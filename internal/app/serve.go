@@ -93,6 +93,10 @@ func (s *Server) shutDown(upkeep *sync.WaitGroup) error {
 	// No refresh starts in the second half of the timeout. It might be cut off, and that would lose the grant.
 	stopRefreshing := time.AfterFunc(timeout/2, a.Store.Drain)
 	defer stopRefreshing.Stop()
+	// No call to Harvest starts in the last fifth. It might be cut off, and its client would not know whether it
+	// took effect. The requests that still wait then are told to try again.
+	stopSending := time.AfterFunc(timeout-timeout/5, s.proxy.stopSending)
+	defer stopSending.Stop()
 
 	// However slow a request is, a tenth of the timeout is left to log it and to compare the cached grants with Redis.
 	s.finishRequests(ctx, timeout-timeout/10)

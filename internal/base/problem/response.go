@@ -52,6 +52,8 @@ func (e *Error) WriteStatus(w http.ResponseWriter, status int) {
 		// HTTP requires this header with a 401, and some clients throw without it.
 		w.Header().Set("WWW-Authenticate", `Bearer realm="harvest-proxy"`)
 	}
+	// With a length, the response is complete for the client even if the handler goes on.
+	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	w.WriteHeader(status)
 	// A failed write means that the client has gone: nobody is left to tell.
 	_, _ = w.Write(body)
