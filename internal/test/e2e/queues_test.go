@@ -52,6 +52,7 @@ func (f *fixture) redisCommands() int {
 
 func TestRequestsThatWaitForSlotsCostRedisNothingEach(t *testing.T) {
 	const accounts, callers = 2, 4
+	startEarly(t)
 	f := newFixture(t, fake.Options{}, realRedis, "PROXY_RATE_LIMIT=1/1h", "PROXY_MAX_WAIT=1000h")
 	p := f.podWithDistantRedis(5*time.Millisecond, accounts)
 	for i := range accounts + queueLength {
@@ -63,13 +64,12 @@ func TestRequestsThatWaitForSlotsCostRedisNothingEach(t *testing.T) {
 		return first+second == queueLength
 	})
 
-	// This is longer than Redis keeps a place that is not renewed.
-	const watched = 5 * time.Second
-	before := f.redisCommands()
-	time.Sleep(watched)
-	if commands := f.redisCommands() - before; commands >= queueLength {
-		t.Errorf("Redis ran %d commands in %v, for %d waiting requests", commands, watched, queueLength)
-	}
+	// The first requests learn once of those that have come since. The watch is longer than a place lasts without renewal.
+	testrig.Eventually(t, "Redis runs fewer commands in five seconds than there are requests", func() bool {
+		before := f.redisCommands()
+		time.Sleep(5 * time.Second)
+		return f.redisCommands()-before < queueLength
+	})
 	// The client that comes next is told of them all.
 	got := f.pod("PROXY_MAX_WAIT=1s").askAs(t.Context(), 0, 1).wantError(429, "rate_limited")
 	seconds, _ := strconv.Atoi(got.header.Get("Retry-After"))

@@ -134,9 +134,19 @@ func (w *waiter) sleep(ctx context.Context, wait time.Duration) error {
 func (w *waiter) beginSleep(wait time.Duration) (first bool) {
 	w.set.account.mu.Lock()
 	defer w.set.account.mu.Unlock()
+	turn := time.Now().Add(wait)
+	queue := w.set.waiters.byCaller[w.caller]
+	first = queue[0] == w
+	putOff := !w.turn.IsZero() && turn.Sub(w.turn) > pollInterval
+	if first && putOff {
+		// There has probably been a pause. Those that can no longer be served in time should be refused now.
+		for _, other := range queue {
+			other.wake()
+		}
+	}
 	w.asleep = true
-	w.turn = time.Now().Add(wait)
-	return w.set.waiters.byCaller[w.caller][0] == w
+	w.turn = turn
+	return first
 }
 
 func (w *waiter) endSleep() {
