@@ -9,10 +9,13 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"slices"
+	"strconv"
 	"sync"
+	"testing"
 	"time"
 
 	"harvest-proxy/internal/harvest/fake"
+	"harvest-proxy/internal/test/testrig"
 )
 
 const mePath = "/v2/users/me"
@@ -21,6 +24,7 @@ const mePath = "/v2/users/me"
 type company struct {
 	*bench
 	standIn *fake.Harvest
+	redis   *testrig.Redis
 	environ []string
 	users   []string
 	// services have not started yet.
@@ -29,8 +33,8 @@ type company struct {
 
 func (b *bench) company(environ ...string) *company {
 	harvest, issue := b.harvest(fake.Options{Limit: b.limit})
-	_, environ = b.deployment(slices.Concat(harvest.Environ(), []string{"PROXY_RATE_LIMIT=" + b.limit.String()}, environ)...)
-	return &company{bench: b, standIn: harvest, environ: environ, users: b.connect(environ, "user", 6, lasting, issue)}
+	redis, environ := b.deployment(slices.Concat(harvest.Environ(), []string{"PROXY_RATE_LIMIT=" + b.limit.String()}, environ)...)
+	return &company{bench: b, standIn: harvest, redis: redis, environ: environ, users: b.connect(environ, "user", 6, lasting, issue)}
 }
 
 // A service is a caller with a pod of its own. Each worker sends its next request a while after an answer.
@@ -153,6 +157,46 @@ func (b *bench) fairness() {
 	b.atLeast(45, "  % of the calls", share)
 	b.atMost(55, "  % of the calls", share)
 	rivals.wantFullRate()
+}
+
+func BenchmarkQueueing(b *testing.B) { newBench(b, full).queueing() }
+
+// queueing compares short queues for slots with long ones, with Redis at three distances.
+func (b *bench) queueing() {
+	// With a shorter period, the long queues are served within the client's timeout.
+	b.limit.Period /= 5
+	type trial struct {
+		*company
+		roundTrip time.Duration
+	}
+	var trials []trial
+	best := 0.0
+	for _, roundTrip := range []time.Duration{0, 5 * time.Millisecond, 50 * time.Millisecond} {
+		for _, workers := range []int{b.limit.Count / 2, 5 * b.limit.Count} {
+			c := b.company("PROXY_MAX_WAIT=1m")
+			link := testrig.NewRelay(b, c.redis.Addr)
+			link.Delay(roundTrip)
+			c.environ = append(c.environ, "REDIS_URL=redis://"+link.Addr)
+			c.service("one", workers, 0)
+			c.service("two", workers, 0)
+			// Side by side, so many workers would starve each other's Redis as they start.
+			b.runAll(c)
+			trials = append(trials, trial{company: c, roundTrip: roundTrip})
+			best = max(best, c.used()[0])
+		}
+	}
+	for _, t := range trials {
+		fmt.Printf("  %d workers, with Redis %v away\n", 2*t.services[0].workers, t.roundTrip)
+		b.atLeast(90, "  % of the best rate", series{100 * t.used()[0] / best})
+		b.atMost(0, "  429s from Harvest", t.throttled())
+		failures := 0.0
+		for _, s := range t.services {
+			failures += b.metric(s.pod, "harvest_proxy_store_errors_total")
+		}
+		b.atMost(0, "  failed calls to Redis", series{failures})
+		commands := testrig.Must(strconv.ParseFloat(t.redis.Info("stats", "total_commands_processed"), 64))
+		b.show("  Redis commands for each call", series{commands / float64(t.standIn.APICalls())})
+	}
 }
 
 // margin shows how much a call's delay on its way to Harvest may vary, for two margins on the period.
