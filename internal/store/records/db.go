@@ -17,8 +17,13 @@ var (
 		Message:    "Redis cannot be used just now. Try again shortly; if it lasts, run `harvest-proxy doctor`.",
 		RetryAfter: time.Second,
 	}
-	// ErrClosed is ErrUnavailable for a process that is shutting down.
-	ErrClosed = ErrUnavailable.Because(errors.New("shutting down"))
+	// ErrClosed is what a caller is told by a process that is shutting down.
+	ErrClosed = &problem.Error{
+		Code:       problem.StoreUnavailable,
+		Message:    "The proxy is shutting down, and can no longer read or refresh this grant. Try again shortly.",
+		Cause:      errors.New("shutting down"),
+		RetryAfter: time.Second,
+	}
 )
 
 // Unavailable reports whether err is a failure of Redis, which says nothing about a grant.

@@ -57,6 +57,7 @@ func BenchmarkPageSize(b *testing.B)    { newBench(b, full).pageSize() }
 func BenchmarkIdle(b *testing.B)        { newBench(b, full).idle() }
 func BenchmarkPacing(b *testing.B)      { newBench(b, full).pacing() }
 func BenchmarkFairness(b *testing.B)    { newBench(b, full).fairness() }
+func BenchmarkQueueing(b *testing.B)    { newBench(b, full).queueing() }
 func BenchmarkMargin(b *testing.B)      { newBench(b, full).margin() }
 func BenchmarkPollers(b *testing.B)     { newBench(b, full).pollers() }
 func BenchmarkTunnel(b *testing.B)      { inNamespace(b, full, (*bench).tunnel) }
@@ -76,7 +77,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"PageTime": (*bench).pageTime, "PageCPU": (*bench).pageCPU, "SlowReaders": (*bench).slowReaders, "PlainCPU": (*bench).cpu,
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
-		"Crowd": (*bench).crowd, "Imported": (*bench).imported, "WriteBack": (*bench).writeBack,
+		"Queueing": (*bench).queueing, "Crowd": (*bench).crowd, "Imported": (*bench).imported, "WriteBack": (*bench).writeBack,
 		"SamePage": (*bench).samePage, "Against": (*bench).againstOthers,
 		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Backup": (*bench).backup, "Console": (*bench).console,
 	} {

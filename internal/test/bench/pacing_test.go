@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"testing"
 	"time"
 
 	"harvest-proxy/internal/harvest/fake"
@@ -158,8 +157,6 @@ func (b *bench) fairness() {
 	b.atMost(55, "  % of the calls", share)
 	rivals.wantFullRate()
 }
-
-func BenchmarkQueueing(b *testing.B) { newBench(b, full).queueing() }
 
 // queueing compares short queues for slots with long ones, with Redis at three distances.
 func (b *bench) queueing() {
