@@ -56,13 +56,16 @@ func TestCommandsSeeAllOfAClusterOrFail(t *testing.T) {
 // behindRelay returns a pod whose pool is full of connections through a relay.
 func (f *fixture) behindRelay() (*pod, *testrig.Relay) {
 	relay := testrig.NewRelay(f.t, f.redis.Addr)
-	f.set("REDIS_URL=redis://" + relay.Addr)
+	const adminToken = "theAdminTokenThatFillsThePool"
+	f.set("REDIS_URL=redis://"+relay.Addr, "PROXY_ADMIN_TOKEN="+adminToken)
 	p := f.settledPod()
+	// Requests for grants would share one connection, but each list takes its own.
+	list := func() response { return f.fetch("GET", p.ops+"/admin/grants", "", "Authorization: Bearer "+adminToken) }
 	testrig.Eventually(f.t, "the pool is full", func() bool {
 		f.redis.Do("CLIENT", "PAUSE", "50")
 		var calls []func() response
-		for i := range 16 {
-			calls = append(calls, later(func() response { return p.me(fmt.Sprint("nobody", i)) }))
+		for range 16 {
+			calls = append(calls, later(list))
 		}
 		for _, call := range calls {
 			call()
