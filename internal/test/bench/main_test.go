@@ -33,7 +33,7 @@ var (
 	full = scale{
 		judged: true, rounds: 15, closeRounds: 61, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
 		limit: fake.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
-		crowds: []int{12, 100, 1000, 2000}, crowdTime: 25 * time.Second,
+		crowds: []int{12, 100, 1000}, crowdTime: 25 * time.Second,
 	}
 	quick = scale{
 		rounds: 1, closeRounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,

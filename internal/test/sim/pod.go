@@ -13,6 +13,8 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
+const refreshAhead = 4 * time.Hour
+
 // A pod is one run of the real token store.
 type pod struct {
 	*process
@@ -35,7 +37,7 @@ func (w *world) newParts(s *process, db store.DB, name string, refresh func(cont
 	}
 	return testrig.Must(store.New(store.Config{
 		DB: db, Sched: s, Codec: w.codec, Refresh: refresh,
-		RefreshAhead: 4 * time.Hour, CacheTTL: 2 * time.Second, CacheSize: cache.MaxGrants, WatchBatchSize: w.watchBatchSize,
+		RefreshAhead: refreshAhead, CacheTTL: 2 * time.Second, CacheSize: cache.MaxGrants, WatchBatchSize: w.watchBatchSize,
 		// A command runs on the operator's process, which outlasts it.
 		OnlyUpkeepWatches: s == w.operator,
 		Metrics:           w.metrics, Log: log,

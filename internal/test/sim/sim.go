@@ -144,11 +144,18 @@ func (w *world) awaitResumption() {
 	if why, _ := state.Stopped(sharedstate.Background, now); why == "" || e.failure == failsWhenIssue && state.Breaker.UnknownOutcomes >= sharedstate.MaxUnknownOutcomes {
 		return
 	}
-	for e.issuedAt < e.failingUntil {
+	for e.issuedAt < e.failingUntil && !w.nothingToRefresh() {
 		if w.operator.sleep(time.Second); w.now > max(e.failingUntil, e.pausedUntil)+limit {
 			w.fail("refreshing has not resumed within %v", limit)
 		}
 	}
+}
+
+// nothingToRefresh reports whether the breaker would admit a call, but no grant is due.
+func (w *world) nothingToRefresh() bool {
+	state, now, _ := sharedstate.Read(context.Background(), w.redis)
+	why, _ := state.Stopped(sharedstate.Background, now)
+	return why == "" && !slices.ContainsFunc(w.users, func(user string) bool { return w.checker.stored(user).Due(now, refreshAhead) })
 }
 
 // settle waits for the faults to end, and then checks every promise that is left.
