@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net/http"
 	"time"
@@ -30,7 +31,8 @@ func whileSending(ctx context.Context, wait func(context.Context) error) error {
 	stopWatching := context.AfterFunc(shutdown.Sending(ctx), cancel)
 	defer stopWatching()
 	err := wait(waitCtx)
-	if err != nil && stoppedSending(ctx) {
+	// Refreshes stop before sending does, and a request that needed one is as safe to send again.
+	if err != nil && stoppedSending(ctx) || errors.Is(err, shutdown.ErrDraining) {
 		return errShuttingDown
 	}
 	return err

@@ -401,3 +401,11 @@ func (db podDB) ListDeletions(ctx context.Context) (users []string, err error) {
 	})
 	return users, err
 }
+
+func (db podDB) DeleteAll(ctx context.Context, deletions []records.Deletion) []records.WriteResult {
+	results := make([]records.WriteResult, len(deletions))
+	for i, d := range deletions {
+		results[i].Written, results[i].Err = db.Delete(ctx, d.User, d.History)
+	}
+	return results
+}

@@ -95,7 +95,7 @@ func newAdjusted(cfg Config, adjust func(*store.Config)) (*Store, error) {
 	}
 	// A DB that a test has put in the place of Redis may hold no reports.
 	reports, _ := partsConfig.DB.(keyuse.ReportDB)
-	guard := &keyuse.Guard{Records: parts.Records, Index: partsConfig.DB, Codec: codec, Reports: reports}
+	guard := keyuse.NewGuard(parts.Records, partsConfig.DB, codec, reports)
 	return &Store{parts: parts, codec: codec, guard: guard}, nil
 }
 

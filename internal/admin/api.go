@@ -44,13 +44,14 @@ var statusOverrides = map[problem.Code]int{
 // request, so the token may change while the proxy runs.
 func Handler(grants *Grants, report usage.Report, token func() secret.Value) http.Handler {
 	a := api{grants: grants, usage: report}
+	q := newQueue()
 	mux := http.NewServeMux()
-	mux.Handle("GET /admin/usage", jsonHandler(a.getUsage))
-	mux.Handle("GET /admin/grants", jsonHandler(a.listGrants))
+	mux.Handle("GET /admin/usage", jsonHandler(queued(q, a.getUsage)))
+	mux.Handle("GET /admin/grants", jsonHandler(queued(q, a.listGrants)))
 	mux.Handle("GET /admin/grants/{user}", jsonHandler(a.getGrant))
 	mux.Handle("PUT /admin/grants/{user}", jsonHandler(a.putGrant))
 	mux.Handle("POST /admin/grants/{user}/refresh", jsonHandler(a.refreshGrant))
-	mux.Handle("POST /admin/grants/{user}/connect", jsonHandler(a.createLink))
+	mux.Handle("POST /admin/grants/{user}/connect", jsonHandler(queued(q, a.createLink)))
 	mux.HandleFunc("DELETE /admin/grants/{user}", a.deleteGrant)
 	return requireToken(token, mux)
 }
@@ -140,7 +141,7 @@ func requireToken(token func() secret.Value, next http.Handler) http.Handler {
 }
 
 // jsonHandler returns a handler that reads the request's body, calls handle, and responds with its result as JSON.
-func jsonHandler[T any](handle func(r *http.Request, body []byte) (T, error)) http.HandlerFunc {
+func jsonHandler[T any](handle route[T]) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		body, err := readBody(w, r)
 		if err != nil {

@@ -3,7 +3,10 @@
 // That cannot be done by ending a request's own context, which would also cut off the calls that are under way.
 package shutdown
 
-import "context"
+import (
+	"context"
+	"errors"
+)
 
 type sendingKey struct{}
 
@@ -19,3 +22,6 @@ func Sending(ctx context.Context) context.Context {
 	}
 	return context.Background()
 }
+
+// ErrDraining is the cause of an error for work that a process no longer takes on, because it is shutting down.
+var ErrDraining = errors.New("shutting down")

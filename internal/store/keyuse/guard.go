@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"harvest-proxy/internal/base/batch"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/store/grant"
 	"harvest-proxy/internal/store/records"
@@ -25,13 +26,23 @@ type Index interface {
 // encrypted, or every running pod encrypts with a key that it does not have. What such a process stored would
 // be unencrypted, or unreadable to the pods. A stray record under an unknown key therefore stops nobody.
 type Guard struct {
-	Records *records.Records
-	Index   Index
-	Codec   grant.Codec
-	// Reports may be nil, if no pod can report.
-	Reports ReportDB
+	records *records.Records
+	index   Index
+	codec   grant.Codec
+	reports ReportDB
 
 	lastPass atomic.Pointer[pass]
+	// checks lets concurrent puts share a sample.
+	checks batch.Batcher[struct{}, struct{}]
+}
+
+// NewGuard returns a Guard. reports may be nil, if no pod can report.
+func NewGuard(rs *records.Records, index Index, codec grant.Codec, reports ReportDB) *Guard {
+	g := &Guard{records: rs, index: index, codec: codec, reports: reports}
+	g.checks.Send = func(ctx context.Context, waiting []struct{}) ([]struct{}, error) {
+		return waiting, g.checkSample(ctx)
+	}
+	return g
 }
 
 // A pass is a check that found nothing wrong.
@@ -49,7 +60,7 @@ func (g *Guard) CheckPut(ctx context.Context, user string) error {
 	if !isRefusal(refusal) {
 		return refusal
 	}
-	stored, err := g.Records.Read(ctx, user)
+	stored, err := g.records.Read(ctx, user)
 	if err != nil {
 		return err
 	}
@@ -59,7 +70,7 @@ func (g *Guard) CheckPut(ctx context.Context, user string) error {
 // CheckImport is CheckPut for many users. It also fails if one of their records takes
 // a missing key or a newer release, and calls unreadable with each such user.
 func (g *Guard) CheckImport(ctx context.Context, users []string, unreadable func(user string, why error)) error {
-	states, err := g.Records.ReadAll(ctx, users...)
+	states, err := g.records.ReadAll(ctx, users...)
 	if err != nil {
 		return err
 	}
@@ -86,7 +97,7 @@ func (g *Guard) CheckImport(ctx context.Context, users []string, unreadable func
 // CheckReconnect returns an error unless this process may replace whatever user has with a new authorization.
 // A process that lacks the key may do so, if that key seems to be lost.
 func (g *Guard) CheckReconnect(ctx context.Context, user string) error {
-	stored, err := g.Records.Read(ctx, user)
+	stored, err := g.records.Read(ctx, user)
 	switch {
 	case err != nil:
 		return err
@@ -104,7 +115,12 @@ func (g *Guard) CheckReconnect(ctx context.Context, user string) error {
 
 // CheckKeys returns a grant_unreadable error if this process lacks the key. Any other error is a failure of Redis.
 func (g *Guard) CheckKeys(ctx context.Context) error {
-	keys := g.Codec.Keys()
+	_, err := g.checks.Do(ctx, struct{}{})
+	return records.WaitError(err)
+}
+
+func (g *Guard) checkSample(ctx context.Context) error {
+	keys := g.codec.Keys()
 	last := g.lastPass.Load()
 	if last != nil && last.keys == keys.String() && time.Since(last.at) < passTTL {
 		return nil
@@ -134,16 +150,16 @@ func (g *Guard) CheckKeys(ctx context.Context) error {
 
 // Pods returns the running pods that report their keys.
 func (g *Guard) Pods(ctx context.Context) (Pods, error) {
-	if g.Reports == nil {
+	if g.reports == nil {
 		return nil, nil
 	}
-	return readPods(ctx, g.Reports)
+	return readPods(ctx, g.reports)
 }
 
 // sample reads the records of the index's first page, which has a few hundred users in no particular order.
 func (g *Guard) sample(ctx context.Context) (Survey, error) {
 	var sample Survey
-	users, _, err := g.Index.ScanIndex(ctx, 0)
+	users, _, err := g.index.ScanIndex(ctx, 0)
 	if problem.Is(err, problem.GrantUnreadable) {
 		// The index is damaged. It is only a hint, and must not stop a put.
 		return sample, nil
@@ -152,7 +168,7 @@ func (g *Guard) sample(ctx context.Context) (Survey, error) {
 		return sample, err
 	}
 	// No record has the checksum zero, so this reads them all. Unlike ReadAll, it can do without a Cluster's dead shard.
-	states, err := g.Records.ReadChanged(ctx, users, make([]records.Checksum, len(users)))
+	states, err := g.records.ReadChanged(ctx, users, make([]records.Checksum, len(users)))
 	for _, stored := range states {
 		if !records.Unavailable(stored.Err) {
 			sample.add(stored)
@@ -183,7 +199,7 @@ func (g *Guard) waive(ctx context.Context, refusal error, states []*records.Stor
 // checkKeyLost returns nil if the key that this process lacks seems to be lost and replaced, and not merely
 // forgotten. That takes some other key in its place, and no running pod that still encrypts with a missing one.
 func (g *Guard) checkKeyLost(ctx context.Context, refusal error) error {
-	keys := g.Codec.Keys()
+	keys := g.codec.Keys()
 	if len(keys.Decrypts) == 0 {
 		return refusal
 	}
@@ -203,7 +219,7 @@ func isRefusal(err error) bool { return problem.Is(err, problem.GrantUnreadable)
 // refusal returns the error for a process that lacks the key. evidence ends a sentence about the process.
 func (g *Guard) refusal(evidence string) error {
 	has := "has no encryption keys"
-	if keys := g.Codec.Keys(); len(keys.Decrypts) > 0 {
+	if keys := g.codec.Keys(); len(keys.Decrypts) > 0 {
 		has = "has the keys " + keys.String()
 	}
 	return problem.New(problem.GrantUnreadable,

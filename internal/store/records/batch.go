@@ -34,8 +34,9 @@ type batchedDB struct {
 }
 
 type shardBatchers struct {
-	reads batch.Batcher[string, Value]
-	swaps batch.Batcher[Change, WriteResult]
+	reads     batch.Batcher[string, Value]
+	swaps     batch.Batcher[Change, WriteResult]
+	deletions batch.Batcher[Deletion, WriteResult]
 }
 
 func (b *batchedDB) Read(ctx context.Context, users ...string) ([]Value, error) {
@@ -68,6 +69,18 @@ func (b *batchedDB) Swap(ctx context.Context, change Change) (swapped bool, err 
 	return result.Written, result.Err
 }
 
+func (b *batchedDB) Delete(ctx context.Context, user, history string) (existed bool, err error) {
+	shard, err := b.shardOf(ctx, user)
+	if err != nil {
+		return false, err
+	}
+	result, err := shard.deletions.Do(ctx, Deletion{User: user, History: history})
+	if err != nil {
+		return false, WaitError(err)
+	}
+	return result.Written, result.Err
+}
+
 func (b *batchedDB) UpdateIndex(ctx context.Context, entries []IndexEntry) error {
 	if len(entries) != 1 || redisconn.HasPriority(ctx) {
 		return b.DB.UpdateIndex(ctx, entries)
@@ -90,6 +103,8 @@ func (b *batchedDB) shardOf(ctx context.Context, user string) (*shardBatchers, e
 		shard.reads.Sched = b.sched
 		shard.swaps.Send = b.sendSwaps
 		shard.swaps.Sched = b.sched
+		shard.deletions.Send = b.sendDeletions
+		shard.deletions.Sched = b.sched
 		b.shards[name] = shard
 	}
 	return b.shards[name], nil
@@ -106,6 +121,14 @@ func (b *batchedDB) sendSwaps(ctx context.Context, changes []Change) ([]WriteRes
 	// A single change can name its script by a hash, which a pipeline cannot rely on.
 	swapped, err := b.DB.Swap(ctx, changes[0])
 	return []WriteResult{{Written: swapped, Err: err}}, nil
+}
+
+func (b *batchedDB) sendDeletions(ctx context.Context, deletions []Deletion) ([]WriteResult, error) {
+	if len(deletions) > 1 {
+		return b.DeleteAll(ctx, deletions), nil
+	}
+	existed, err := b.DB.Delete(ctx, deletions[0].User, deletions[0].History)
+	return []WriteResult{{Written: existed, Err: err}}, nil
 }
 
 func (b *batchedDB) sendIndexEntries(ctx context.Context, entries []IndexEntry) ([]struct{}, error) {

@@ -2,11 +2,11 @@ package records
 
 import (
 	"context"
-	"errors"
 	"hash/maphash"
 	"time"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/shutdown"
 	"harvest-proxy/internal/store/grant"
 )
 
@@ -21,7 +21,7 @@ var (
 	ErrClosed = &problem.Error{
 		Code:       problem.StoreUnavailable,
 		Message:    "The proxy is shutting down, and can no longer read or refresh this grant. Try again shortly.",
-		Cause:      errors.New("shutting down"),
+		Cause:      shutdown.ErrDraining,
 		RetryAfter: time.Second,
 	}
 )
@@ -40,6 +40,8 @@ type DB interface {
 	SwapAll(ctx context.Context, changes []Change) []WriteResult
 	// Delete removes a record whatever it holds, stores history for DeletionTTL, and reports whether there was a record.
 	Delete(ctx context.Context, user, history string) (existed bool, err error)
+	// DeleteAll is Delete for several users, in one round trip to each shard.
+	DeleteAll(ctx context.Context, deletions []Deletion) []WriteResult
 	// Scan returns the next page of the users that have a record. It returns
 	// ErrScanInterrupted if at means nothing to the servers that now respond.
 	Scan(ctx context.Context, at Position) (users []string, next Position, err error)
@@ -81,6 +83,9 @@ type Change struct {
 	// Durable makes the write wait for the replicas, if there are any to wait for.
 	Durable bool
 }
+
+// A Deletion is the arguments of one Delete.
+type Deletion struct{ User, History string }
 
 // A WriteResult is what came of one write among several.
 type WriteResult struct {

@@ -181,7 +181,7 @@ func (rs *Records) Adopt(ctx context.Context, stored *Stored) {
 	if stored.Err != nil || !needsRewrite && !needsHistory {
 		return
 	}
-	ctx, cancel := rs.Sched.WithTimeout(ctx, adoptTimeout)
+	ctx, cancel := rs.Sched.WithTimeout(context.WithValue(ctx, adoptionKey{}, true), adoptTimeout)
 	defer cancel()
 	var err error
 	if needsRewrite {
@@ -192,6 +192,15 @@ func (rs *Records) Adopt(ctx context.Context, stored *Stored) {
 	if err != nil {
 		rs.Log.Debug("record not adopted yet", "user", stored.User, "error", err)
 	}
+}
+
+type adoptionKey struct{}
+
+// AdoptionTimedOut reports whether ctx is an adoption's, and is past its deadline. A busy
+// pod can miss that short deadline, so it is no sign that Redis has failed.
+func AdoptionTimedOut(ctx context.Context) bool {
+	deadline, _ := ctx.Deadline()
+	return ctx.Value(adoptionKey{}) != nil && time.Until(deadline) <= 0
 }
 
 // write stores and indexes an edited state, unless it has changed in Redis since it was read.

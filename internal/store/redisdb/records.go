@@ -108,8 +108,25 @@ func (db Records) swapWrite(c records.Change) write {
 
 // Delete implements records.DB.
 func (db Records) Delete(ctx context.Context, user, history string) (existed bool, err error) {
-	keys := []string{db.grantKey(user), db.historyKey(user)}
-	return db.write(ctx, write{script: deleteScript, keys: keys, args: []string{history, deletionTTL}, durable: true})
+	return db.write(ctx, db.deleteWrite(records.Deletion{User: user, History: history}))
+}
+
+// DeleteAll implements records.DB.
+func (db Records) DeleteAll(ctx context.Context, deletions []records.Deletion) []records.WriteResult {
+	writes := make([]write, len(deletions))
+	for i, d := range deletions {
+		writes[i] = db.deleteWrite(d)
+	}
+	return db.writeAll(ctx, writes)
+}
+
+func (db Records) deleteWrite(d records.Deletion) write {
+	return write{
+		script:  deleteScript,
+		keys:    []string{db.grantKey(d.User), db.historyKey(d.User)},
+		args:    []string{d.History, deletionTTL},
+		durable: true,
+	}
 }
 
 // Shard implements records.DB.

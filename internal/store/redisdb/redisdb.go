@@ -120,7 +120,7 @@ func (db *client) explain(ctx context.Context, err error) error {
 	case isWrongType(err):
 		return errWrongType
 	}
-	if db.Errors != nil {
+	if db.Errors != nil && !records.AdoptionTimedOut(ctx) {
 		db.Errors.Inc()
 	}
 	return redisconn.Explain(err)

@@ -39,7 +39,7 @@ func (p *pod) askForAll(users []string) (wait func()) {
 func TestRedisLoadDoesNotGrowWithTheNumberOfWaiters(t *testing.T) {
 	calls := map[int]int64{}
 	for _, waiters := range []int{100, 1000} {
-		run(t, func(t *testing.T, r *rig) {
+		run(t, func(_ *testing.T, r *rig) {
 			r.respondAfter(time.Second)
 			p := r.newPod()
 			wait := p.askForAll(r.putMany("user", waiters, expired))
@@ -113,7 +113,7 @@ func TestARequestOvertakesQueuedBackgroundRefreshesEvenItsOwn(t *testing.T) {
 }
 
 func TestRefreshesAheadOfTimeDoNotPileUpBeforeTheSweep(t *testing.T) {
-	run(t, func(t *testing.T, r *rig) {
+	run(t, func(_ *testing.T, r *rig) {
 		r.respondAfter(500 * time.Millisecond)
 		p := r.newPod()
 		r.put("alice", due)

@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// MaxCalls limits the concurrent token calls of all pods. The limit for
-	// background calls is lower, so that a call that somebody waits for finds room.
-	MaxCalls           = 6
+	// MaxCalls limits the concurrent token calls of all pods.
+	MaxCalls = 6
+	// MaxBackgroundCalls is lower, so that a call that somebody waits for finds room.
 	MaxBackgroundCalls = 4
 
 	// tripThreshold is the number of grants with an unknown outcome that opens the breaker.

@@ -67,6 +67,9 @@ func TestACrowdOfExpiredGrantsIsServedFromADistantRedis(t *testing.T) {
 
 	f.wantTokenCalls(len(users))
 	f.awaitRefreshed(users)
+	if n := p.metric("store_errors_total"); n > 0 {
+		t.Errorf("%v calls to Redis have failed", n)
+	}
 	if output := p.Output.String(); strings.Contains(output, `"level":"WARN"`) || strings.Contains(output, `"level":"ERROR"`) {
 		t.Error("the pod has logged a warning")
 	}
@@ -93,4 +96,61 @@ func (f *fixture) shareBreaker(released *pod, hasBreaker bool) {
 	if mostAtOnce() > limit {
 		f.t.Errorf("%d token calls were under way at once", mostAtOnce())
 	}
+}
+
+func TestCrowdsOnTheAdminAPIDoNotMakeADistantRedisLookDown(t *testing.T) {
+	startEarly(t)
+	const adminToken, users = "theAdminTokenOfAVeryBusyJob", 300
+	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=info", "PROXY_ADMIN_TOKEN="+adminToken, "PROXY_PUBLIC_URL=http://127.0.0.1")
+	relay := testrig.NewRelay(t, f.redis.Addr)
+	relay.Delay(50 * time.Millisecond)
+	f.set("REDIS_URL=redis://" + relay.Addr)
+	p := f.settledPod()
+	for _, call := range []struct {
+		method, suffix, body string
+		status               int
+	}{
+		{"PUT", "", `{"access_token":"token"}`, http.StatusOK},
+		{"POST", "/connect", "", http.StatusOK},
+		{"DELETE", "", "", http.StatusNoContent},
+	} {
+		var crowd sync.WaitGroup
+		for i := range users {
+			crowd.Go(func() {
+				url := fmt.Sprint(p.ops, "/admin/grants/user", i, call.suffix)
+				f.fetch(call.method, url, call.body, "Authorization: Bearer "+adminToken).want(call.status, "")
+			})
+		}
+		crowd.Wait()
+	}
+}
+
+func TestRequestsThatWaitForARefreshAtShutdownAreToldToTryAgain(t *testing.T) {
+	f := newFixture(t, unlimited, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=6s")
+	f.slowTokenCalls(time.Second)
+	p := f.settledPod()
+	users := f.plantExpired("user", 60)
+	var calls []func() response
+	for _, user := range users {
+		calls = append(calls, later(func() response { return p.me(user) }))
+	}
+	testrig.Eventually(t, "all have arrived", func() bool { return int(p.metric("requests_in_flight"))+f.harvest.APICalls() >= len(users) })
+	p.terminate()
+
+	refused := 0
+	for i, call := range calls {
+		answer := call()
+		if answer.status == http.StatusOK {
+			answer.is(users[i])
+			continue
+		}
+		refused++
+		if answer.wantError(http.StatusServiceUnavailable, "overloaded").header.Get("Retry-After") == "" {
+			t.Error("there is no Retry-After")
+		}
+	}
+	if _, lost := f.tally(users); refused == 0 || lost > 0 {
+		t.Errorf("%d requests were refused, and %d grants lost", refused, lost)
+	}
+	p.wantExit(0)
 }

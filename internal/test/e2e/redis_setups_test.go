@@ -57,7 +57,7 @@ func TestCommandsSeeAllOfAClusterOrFail(t *testing.T) {
 func (f *fixture) behindRelay() (*pod, *testrig.Relay) {
 	relay := testrig.NewRelay(f.t, f.redis.Addr)
 	const adminToken = "theAdminTokenThatFillsThePool"
-	f.set("REDIS_URL=redis://"+relay.Addr, "PROXY_ADMIN_TOKEN="+adminToken)
+	f.set("REDIS_URL=redis://"+relay.Addr+"?pool_size=4", "PROXY_ADMIN_TOKEN="+adminToken)
 	p := f.settledPod()
 	// Requests for grants would share one connection, but each list takes its own.
 	list := func() response { return f.fetch("GET", p.ops+"/admin/grants", "", "Authorization: Bearer "+adminToken) }
@@ -70,7 +70,7 @@ func (f *fixture) behindRelay() (*pod, *testrig.Relay) {
 		for _, call := range calls {
 			call()
 		}
-		return relay.Opened.Load() >= 8
+		return relay.Opened.Load() >= 4
 	})
 	return p, relay
 }

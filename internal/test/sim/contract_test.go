@@ -60,6 +60,9 @@ func TestMemoryAndRedisKeepOneContract(t *testing.T) {
 			{"Swap", func(db store.DB) string { return fmt.Sprint(db.Swap(ctx, changes[limit%2])) }},
 			{"SwapAll", func(db store.DB) string { return fmt.Sprint(db.SwapAll(ctx, changes)) }},
 			{"Delete", func(db store.DB) string { return fmt.Sprint(db.Delete(ctx, user, next)) }},
+			{"DeleteAll", func(db store.DB) string {
+				return fmt.Sprint(db.DeleteAll(ctx, []records.Deletion{{User: user, History: next}, {User: "cat", History: next}}))
+			}},
 			{"Scan", func(db store.DB) string {
 				users, at, err := db.Scan(ctx, records.Position{})
 				return fmt.Sprint(sorted(users), at, err)

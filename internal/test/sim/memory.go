@@ -108,6 +108,14 @@ func (m *Memory) Delete(_ context.Context, user, history string) (bool, error) {
 	return existed, nil
 }
 
+func (m *Memory) DeleteAll(ctx context.Context, all []records.Deletion) []records.WriteResult {
+	results := make([]records.WriteResult, len(all))
+	for i, d := range all {
+		results[i].Written, results[i].Err = m.Delete(ctx, d.User, d.History)
+	}
+	return results
+}
+
 func (m *Memory) Scan(context.Context, records.Position) ([]string, records.Position, error) {
 	return slices.Sorted(maps.Keys(m.records)), records.Position{}, nil
 }
