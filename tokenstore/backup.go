@@ -20,12 +20,13 @@ import (
 // It changes nothing in Redis. After an error, [Store.Restore] refuses what was written.
 //
 // The backup has each user once. If Redis restarts or fails over meanwhile, Export reads it again for the users that it lacks.
+// It waits while other processes write back what Redis has lost, and fails if Redis loses writes meanwhile.
 func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user string, why error)) (exported int, err error) {
 	file, err := backup.NewWriter(w, s.codec, time.Now())
 	if err != nil {
 		return 0, err
 	}
-	err = s.parts.Records.EachPageOnce(ctx, func(page []*records.Stored) error {
+	writePage := func(page []*records.Stored) error {
 		grants := make(map[string]*grant.Record, len(page))
 		for _, stored := range page {
 			if stored.Err != nil {
@@ -36,7 +37,8 @@ func (s *Store) Export(ctx context.Context, w io.Writer, skipped func(user strin
 		}
 		exported += len(grants)
 		return file.Write(grants)
-	})
+	}
+	err = s.parts.OutsideRepair(ctx, func() error { return s.parts.Records.EachPageOnce(ctx, writePage) })
 	if err != nil {
 		return exported, err
 	}

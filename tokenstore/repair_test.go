@@ -1,6 +1,7 @@
 package tokenstore
 
 import (
+	"io"
 	"testing"
 	"time"
 
@@ -67,6 +68,43 @@ func TestRefreshingResumesIfTheRepairingPodIsCutOff(t *testing.T) {
 		d.startPod().token("alice")
 		if waited := time.Since(began); waited < time.Second || waited > 7*time.Second {
 			t.Errorf("the request waited %v", waited)
+		}
+	})
+}
+
+// A hookedWriter runs a function once, when it is first given grants.
+type hookedWriter struct{ onGrants func() }
+
+func (w *hookedWriter) Write(p []byte) (int, error) {
+	if len(p) > 1000 && w.onGrants != nil {
+		w.onGrants()
+		w.onGrants = nil
+	}
+	return len(p), nil
+}
+
+func TestAnExportWaitsForARepairAndFailsIfOneBegins(t *testing.T) {
+	onFakeClock(t, fake.Options{}, func(t *testing.T, d *deployment) {
+		users := d.putDue(600)
+		holder, command := d.startPod(), d.startPod()
+		testrig.Must(0, command.SetKeys([][]byte{make([]byte, 32)}))
+		for _, user := range users {
+			testrig.Must(holder.Refresh(t.Context(), user))
+		}
+		time.Sleep(5 * time.Second)
+		noneSkipped := func(user string, why error) { t.Errorf("%s: %v", user, why) }
+
+		holder.distance.Store(int64(300 * time.Millisecond))
+		d.snapshot(nil)()
+		time.Sleep(4 * time.Second)
+		if n, err := command.Export(t.Context(), io.Discard, noneSkipped); n != len(users) || err != nil {
+			t.Errorf("an export during the repair has %d grants (%v)", n, err)
+		}
+
+		// The scan has found user0 first, and so does not notice this loss by itself.
+		loseMost := &hookedWriter{onGrants: d.snapshot(users[:1])}
+		if n, err := command.Export(t.Context(), loseMost, noneSkipped); !records.Unavailable(err) {
+			t.Errorf("an export across a loss has %d grants (%v)", n, err)
 		}
 	})
 }

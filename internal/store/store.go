@@ -70,6 +70,7 @@ type Parts struct {
 	// Deps is what the jobs of package upkeep are made from.
 	Deps upkeep.Deps
 
+	db             DB
 	logins         *logins.Finder
 	watcher        *upkeep.Watcher
 	watcherStarted atomic.Bool
@@ -156,6 +157,7 @@ func New(cfg Config) (*Parts, error) {
 		Cache:         grantCache,
 		Refresher:     refresher,
 		Deps:          deps,
+		db:            cfg.DB,
 		logins:        loginFinder,
 		watcher:       watcher,
 		beginClosing:  beginClosing,
@@ -196,6 +198,11 @@ func (p *Parts) RunUpkeep(ctx context.Context, interval time.Duration) {
 	sweeper := &upkeep.Sweeper{Deps: p.Deps, Refresher: p.Refresher, Interval: interval}
 	sweeper.Run(ctx)
 	repairing.Wait(context.WithoutCancel(ctx), scheduler)
+}
+
+// OutsideRepair runs read at a time when Redis lacks no grant that a pod is known to hold, or else fails.
+func (p *Parts) OutsideRepair(ctx context.Context, read func() error) error {
+	return sharedstate.OutsideRepair(ctx, p.db, p.Deps.Sched, read)
 }
 
 // Close starts no more refreshes, and waits until Redis has everything that this process

@@ -152,6 +152,10 @@ func (c *Cache) sync(ctx context.Context, user string, to tier) (*records.Stored
 		if cached.pinned() || writeBackFailed {
 			c.setUnsaved(user, cached.record, err)
 		}
+		if writeBackFailed && !cached.pinned() && !earlier.Outdated {
+			// Redis has lost writes, whether or not this one has reached it.
+			c.lostWrites.Store(true)
+		}
 		return nil, err
 	}
 
@@ -219,7 +223,7 @@ func (c *Cache) recordWriteBack(user, found string) {
 }
 
 // TakeWriteBacks returns how many write-backs there have been since its last
-// call, and whether one of them shows that Redis has lost writes.
+// call, and whether one of them, or a first try that failed, shows that Redis has lost writes.
 func (c *Cache) TakeWriteBacks() (n int, lostWrites bool) {
 	n = int(c.writeBacks.Swap(0))
 	lostWrites = c.lostWrites.Swap(false)

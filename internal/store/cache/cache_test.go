@@ -1,6 +1,7 @@
 package cache_test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -47,7 +48,7 @@ func TestCheckWritesBackWhatRedisHasLostAndSaysWhatItFound(t *testing.T) {
 			}
 
 			c.damage(before)
-			err := pod.Cache.Check(t.Context(), []string{"alice"}, false)
+			err := errors.Join(pod.Cache.Check(t.Context(), []string{"alice"}, false))
 			if got := pod.Stored("alice").Access.Reveal(); err != nil || got != "access-1" {
 				t.Errorf("Redis has %q (%v)", got, err)
 			}
@@ -69,7 +70,7 @@ func TestCheckTakesOtherPodsChangesInOneRoundTrip(t *testing.T) {
 	other.Put("alice", storerig.Fresh("new"))
 	testrig.Must(other.Editor.Delete(t.Context(), "bob"))
 	pod.DB.Reads.Store(0)
-	if err := pod.Cache.Check(t.Context(), pod.Cache.Users(), false); err != nil || pod.DB.Reads.Load() != 1 {
+	if err := errors.Join(pod.Cache.Check(t.Context(), pod.Cache.Users(), false)); err != nil || pod.DB.Reads.Load() != 1 {
 		t.Errorf("%d reads, %v", pod.DB.Reads.Load(), err)
 	}
 	if got := pod.Cache.Record("alice").Access.Reveal(); got != "new" {
@@ -77,7 +78,7 @@ func TestCheckTakesOtherPodsChangesInOneRoundTrip(t *testing.T) {
 	}
 
 	r.Do("FLUSHALL")
-	if err := pod.Cache.Check(t.Context(), pod.Cache.Users(), false); err != nil || !pod.Stored("bob").History.Deleted {
+	if err := errors.Join(pod.Cache.Check(t.Context(), pod.Cache.Users(), false)); err != nil || !pod.Stored("bob").History.Deleted {
 		t.Errorf("bob's deletion was not written back (%v)", err)
 	}
 }

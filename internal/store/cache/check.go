@@ -10,13 +10,13 @@ import (
 )
 
 // Check is Sync for those of the users who are cached. It takes one round trip if Redis is behind on none, and a few
-// otherwise. After a failure it goes on with the other users, and returns the first error.
+// otherwise. After a failure it goes on with the other users, and returns the first error of each kind.
 // afterLoss says that Redis is known to have lost writes.
-func (c *Cache) Check(ctx context.Context, users []string, afterLoss bool) error {
+func (c *Cache) Check(ctx context.Context, users []string, afterLoss bool) (readErr, writeErr error) {
 	began := c.sched.Uptime()
 	cachedUsers, checksums := c.checksums(users)
 	if len(cachedUsers) == 0 {
-		return nil
+		return nil, nil
 	}
 	changed, readErr := c.records.ReadChanged(ctx, cachedUsers, checksums)
 
@@ -39,7 +39,7 @@ func (c *Cache) Check(ctx context.Context, users []string, afterLoss bool) error
 		}
 	}
 	writing.Wait(context.WithoutCancel(ctx), c.sched)
-	return cmp.Or(readErr, cmp.Or(errs...))
+	return readErr, cmp.Or(errs...)
 }
 
 // checksums returns those of the users who are cached, and for each the checksum that Redis's value has if it is unchanged.
@@ -63,7 +63,11 @@ func (c *Cache) checksums(users []string) (cachedUsers []string, checksums []rec
 // checkUnreadable deals with a record that this pod cannot read, by the history beside it, which is never encrypted.
 //
 // Such a record may have a key that has yet to reach this pod, and must then be left alone. But one that comes
-// back when Redis loses writes has a key from the past, and the cached state replaces it.
+// back when Redis loses writes has a key from the past. So it depends on the tokens that the history names:
+//
+//	earlier than the cached ones  the cached state replaces the record
+//	the same                      it does so only after a loss
+//	later                         the record is left alone
 func (c *Cache) checkUnreadable(ctx context.Context, stored *records.Stored, cached entry, afterLoss bool) error {
 	order := cached.record.CompareWithHistory(stored.Raw)
 	// A history that is behind a state that Redis once had shows a loss by itself.

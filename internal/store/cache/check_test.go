@@ -2,6 +2,7 @@ package cache_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -20,7 +21,7 @@ func TestCheckWritesManyGrantsBackInAFewRoundTrips(t *testing.T) {
 	}
 	r.Do("FLUSHALL")
 	pod.DB.Reads.Store(0)
-	err := pod.Cache.Check(t.Context(), pod.Cache.Users(), false)
+	err := errors.Join(pod.Cache.Check(t.Context(), pod.Cache.Users(), false))
 	// One at a time, each write-back would take two reads.
 	if n, _ := pod.Cache.TakeWriteBacks(); err != nil || n != grants || pod.DB.Reads.Load() > grants/2 {
 		t.Errorf("%d write-backs took %d reads (%v)", n, pod.DB.Reads.Load(), err)
@@ -54,7 +55,7 @@ func TestARecordUnderAnotherKeyIsReplacedOnlyIfItComesFromThePast(t *testing.T) 
 			raw := testrig.Must(otherCodec.Encode("alice", states[c.stored]))
 			r.Do("MSET", "grant:{alice}", raw.Record.Reveal(), "history:{alice}", raw.History)
 
-			if err := pod.Cache.Check(t.Context(), []string{"alice"}, c.afterLoss); err != nil {
+			if err := errors.Join(pod.Cache.Check(t.Context(), []string{"alice"}, c.afterLoss)); err != nil {
 				t.Fatal(err)
 			}
 			stored := pod.Stored("alice")
@@ -68,5 +69,19 @@ func TestARecordUnderAnotherKeyIsReplacedOnlyIfItComesFromThePast(t *testing.T) 
 				t.Errorf("closing gives %v", err)
 			}
 		})
+	}
+}
+
+func TestSpentTokensImportedUnderAnotherKeyIntoAnEmptyRedisAreReplaced(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod := storerig.NewPod(t, r, storerig.WithKeys(bytes.Repeat([]byte{1}, 32)))
+	pod.Put("alice", storerig.Fresh("spent"))
+	testrig.Must(pod.Tokens.Refresh(t.Context(), "alice", false))
+	r.Do("FLUSHALL")
+	storerig.NewPod(t, r, storerig.WithKeys(bytes.Repeat([]byte{2}, 32))).Put("alice", storerig.Fresh("spent"))
+
+	err := errors.Join(pod.Cache.Check(t.Context(), []string{"alice"}, false))
+	if got := pod.Stored("alice").Access.Reveal(); err != nil || got != "access-1" {
+		t.Errorf("Redis has %q (%v)", got, err)
 	}
 }

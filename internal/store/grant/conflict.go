@@ -46,6 +46,9 @@ func (r *Record) CompareWithHistory(stored Raw) int {
 		return -1
 	case sameTokens && !r.Empty():
 		return 0
+	case r.History.Retired.has(h.Refresh), r.History.Retired.has(h.Access):
+		// Those tokens are spent, however recently they were put.
+		return 1
 	case r.History.ID == h.ID && !r.Empty():
 		return cmp.Or(cmp.Compare(r.History.Generation, h.Generation), -1)
 	default:

@@ -39,7 +39,7 @@ type Cache interface {
 	Unsaved() []string
 	// Check writes back those of the users' states that are later than Redis's.
 	// afterLoss says that Redis is known to have lost writes.
-	Check(ctx context.Context, users []string, afterLoss bool) error
+	Check(ctx context.Context, users []string, afterLoss bool) (readErr, writeErr error)
 	// AddDeletions caches the deletion of each of the users who is deleted and not cached.
 	AddDeletions(ctx context.Context, users []string) error
 	// TakeWriteBacks returns the number of write-backs since its last call, and whether Redis has lost writes.
@@ -63,6 +63,8 @@ type Watcher struct {
 	grants, deletions rotation
 	// lastCheckAllAt and lastCheckUsersUntil are those fields of the shared state as they were last seen.
 	lastCheckAllAt, lastCheckUsersUntil time.Time
+	// lastPollAt is when that was, on Redis's clock.
+	lastPollAt time.Time
 	// mustCheckAll stays set until every cached grant has been compared without an error.
 	mustCheckAll bool
 	// knowsDeletions is cleared whenever there may have been a deletion, and set when the cache has them all.
@@ -120,8 +122,10 @@ func (w *Watcher) pollSharedState(ctx context.Context, interval time.Duration) (
 			w.lastCheckAllAt = s.CheckAllAt
 			w.mustCheckAll = true
 			w.knowsDeletions = false
-			afterLoss = now.Before(s.BlockedUntil)
+			// A pod that was away may have missed the whole block.
+			afterLoss = s.BlockedUntil.After(cmp.Or(w.lastPollAt, now))
 		}
+		w.lastPollAt = now
 		// Some pod writes the state once an interval. Its version then rises steadily, and shows when Redis has lost writes.
 		// During a block the pods that repair write it, and a distant one must not keep losing to this write.
 		return !grant.Within(interval, s.At, now) && !now.Before(s.BlockedUntil)
@@ -207,17 +211,18 @@ func (w *Watcher) compare(ctx context.Context, users []string) (wroteBack bool, 
 	// The body runs even if there are no users, to report the write-backs of requests.
 	for {
 		n := min(len(users), batchesPerRead*w.BatchSize)
-		err := w.Cache.Check(ctx, users[:n], w.block.active())
+		readErr, writeErr := w.Cache.Check(ctx, users[:n], w.block.active())
 		users = users[n:]
-		firstErr = cmp.Or(firstErr, err)
+		firstErr = cmp.Or(firstErr, readErr, writeErr)
 
+		// A failed write is no reason to stop: it may only lack a replica's confirmation.
 		writeBacks, lostWrites := w.Cache.TakeWriteBacks()
 		switch {
-		case writeBacks > 0:
+		case writeBacks > 0 || lostWrites:
 			wroteBack = true
 			failedReads = 0
 			w.publishWriteBacks(ctx, writeBacks, lostWrites)
-		case err != nil:
+		case readErr != nil:
 			failedReads++
 		}
 		if len(users) == 0 || failedReads == maxFailedReads {

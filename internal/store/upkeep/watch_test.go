@@ -1,14 +1,18 @@
 package upkeep_test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"harvest-proxy/internal/store"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/sharedstate"
 	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/internal/test/storerig"
@@ -152,5 +156,68 @@ func TestWatcherWritesBackADeletionOfAGrantThatItNeverHeld(t *testing.T) {
 		if deleted := pod.Stored(user).Empty(); deleted != (user != "idle0") {
 			t.Errorf("%s is deleted: %v", user, deleted)
 		}
+	}
+}
+
+// An unconfirmedDB makes each write of a record, and then fails as if no replica had confirmed it.
+type unconfirmedDB struct {
+	store.DB
+	unconfirmed atomic.Bool
+}
+
+func (db *unconfirmedDB) Swap(ctx context.Context, change records.Change) (bool, error) {
+	result := db.SwapAll(ctx, []records.Change{change})[0]
+	return result.Written, result.Err
+}
+
+func (db *unconfirmedDB) SwapAll(ctx context.Context, changes []records.Change) []records.WriteResult {
+	results := db.DB.SwapAll(ctx, changes)
+	if db.unconfirmed.Load() {
+		return slices.Repeat([]records.WriteResult{{Err: records.ErrUnavailable}}, len(changes))
+	}
+	return results
+}
+
+func TestARepairGoesOnAndBlocksRefreshingThoughNoReplicaConfirmsIt(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	db := &unconfirmedDB{}
+	pod := storerig.NewPod(t, r, func(cfg *store.Config) {
+		db.DB = cfg.DB
+		cfg.DB = db
+	})
+	for i := range 50 {
+		pod.Put(fmt.Sprint("user", i), storerig.Fresh("a"))
+	}
+	r.Do("FLUSHALL")
+	db.unconfirmed.Store(true)
+	poll(t, pod, &upkeep.Watcher{Deps: pod.Deps, Shared: pod.Editor.Shared, Cache: pod.Cache, ProbeIfDue: func() {}, BatchSize: 1}, 1)
+
+	for _, user := range pod.Cache.Users() {
+		if pod.Stored(user).Empty() {
+			t.Fatalf("%s was not written back", user)
+		}
+	}
+	if state, now, err := sharedstate.Read(t.Context(), pod.DB); !state.BlockedUntil.After(now) {
+		t.Errorf("refreshing is not blocked (%v)", err)
+	}
+}
+
+func TestAPodThatHasMissedTheBlockStillReplacesRecordsUnderADroppedKey(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod := storerig.NewPod(t, r, storerig.WithKeys(bytes.Repeat([]byte{1}, 32)))
+	watcher := &upkeep.Watcher{Deps: pod.Deps, Shared: pod.Editor.Shared, Cache: pod.Cache, ProbeIfDue: func() {}, BatchSize: 1}
+	held := pod.Put("alice", storerig.Fresh("a"))
+	poll(t, pod, watcher, 1)
+
+	droppedKey := testrig.Must(grant.NewCodec([][]byte{bytes.Repeat([]byte{2}, 32)}))
+	r.Do("SET", "grant:{alice}", testrig.Must(droppedKey.Encode("alice", held)).Record.Reveal())
+	err := storerig.NewPod(t, r).Editor.Shared.Update(t.Context(), func(s *sharedstate.State, now time.Time) bool {
+		s.NoteLostWrites(now)
+		s.BlockedUntil = now
+		return true
+	})
+	poll(t, pod, watcher, 1)
+	if stored := pod.Stored("alice"); err != nil || stored.Err != nil {
+		t.Errorf("%v, %v", err, stored.Err)
 	}
 }
