@@ -72,8 +72,8 @@ func (u Usage) Obstacle() error {
 	}
 	for _, key := range u.Keys.Decrypts {
 		if key != u.Keys.Encrypts && u.InUse(key) {
-			return fmt.Errorf("some process still encrypts with the key %s, so keep every key; "+
-				"give that process the new keys, and run this again", key)
+			return fmt.Errorf("some process still encrypts with the key %s, or Redis has lost writes; "+
+				"keep every key, give every process the new ones, and run this again", key)
 		}
 	}
 	return nil

@@ -21,6 +21,8 @@ const (
 	takeoverGrace = 15 * time.Second
 	// backgroundGrace is how long an unfinished refresh is left alone before that, if nobody needs a new token.
 	backgroundGrace = 5 * time.Minute
+	// maxSendDelay is the longest from the start of step 4 to step 5. It is far less than a takeover takes.
+	maxSendDelay = takeoverGrace / 3
 	// pollTimeout ends a task's polling. It allows for another pod's token call, the expiry of its lease, and a takeover.
 	pollTimeout = callTimeout + lease.TTL + takeoverGrace
 )
@@ -216,6 +218,7 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 	// Step 4: store SentAt. The compare-and-set fails if the grant has changed since
 	// step 1, as it has if another pod refreshed it just before this one got the lease.
 	// The write has priority because it holds up a permit, and so that a connection is open for the save.
+	began := p.Sched.Uptime()
 	stored.History.SentAt = p.Records.Now()
 	swapped, err := p.Records.WriteHistory(redisconn.WithPriority(p.UntilClosed), stored)
 	if err != nil {
@@ -225,6 +228,12 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 		return nil, err
 	}
 	if !swapped {
+		p.sender.cancelCall(call)
+		return nil, errPollAgain
+	}
+	if p.Sched.Uptime()-began > maxSendDelay {
+		// The process has been frozen, and another pod may have taken over and spent the token.
+		p.sender.clearSentAt(stored)
 		p.sender.cancelCall(call)
 		return nil, errPollAgain
 	}

@@ -285,3 +285,33 @@ func TestNoTokenIsSentWhilePodsWriteBackWhatRedisHasLost(t *testing.T) {
 		wantAbout(t, "the request", r.elapsed(), 6*time.Second)
 	})
 }
+
+// A frozenAfterSwap is a connection whose pod is frozen for a minute, just after its first write of a record.
+type frozenAfterSwap struct {
+	*conn
+	freeze sync.Once
+}
+
+func (c *frozenAfterSwap) Swap(ctx context.Context, change records.Change) (bool, error) {
+	swapped, err := c.conn.Swap(ctx, change)
+	c.freeze.Do(func() {
+		c.disconnect()
+		time.Sleep(time.Minute)
+		c.reconnect()
+	})
+	return swapped, err
+}
+
+func TestAPodThatWasFrozenBeforeSendingDoesNotSendAfterATakeover(t *testing.T) {
+	run(t, func(_ *testing.T, r *rig) {
+		r.put("alice", expired)
+		frozen := r.newPod()
+		frozen.records.DB = &frozenAfterSwap{conn: frozen.conn}
+		frozen.Start("alice")
+		time.Sleep(20 * time.Second)
+		r.newPod().wantAccess("alice", onExpiry, "alice-access-2")
+		time.Sleep(time.Minute)
+		r.wantSent("alice-refresh-1")
+		r.wantStored("alice", "alice-refresh-2")
+	})
+}

@@ -182,7 +182,8 @@ func (w *world) settle() {
 	}
 	for _, p := range slices.Clone(w.pods) {
 		w.stop(p, func(err error) {
-			if err != nil && w.endpoint.inFlight == 0 {
+			// A slow token call can outlast the shutdown, or end too late for its save.
+			if err != nil && w.endpoint.inFlight == 0 && w.now-w.endpoint.issuedAt > time.Second {
 				w.fail("%s: %v", p.name, err)
 			}
 		})
