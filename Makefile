@@ -38,8 +38,8 @@ test-race: ## Run the tests with the race detector and no cached results
 sim: ## Simulate SCHEDULES runs of the token store, then see it fail without each safeguard
 	go test -count=1 ./internal/test/sim -run 'NoSchedule|Safeguard' -schedules $(SCHEDULES) -safeguards
 
-bench: ## Run the benchmarks that match BENCH, or all, which takes about 50 minutes
-	go test ./internal/test/bench -run '^$$' -timeout 1h -bench '$(BENCH)'
+bench: ## Run the benchmarks that match BENCH, or all, which takes about an hour
+	go test ./internal/test/bench -run '^$$' -timeout 2h -bench '$(BENCH)'
 
 bench-smoke: ## Run each benchmark briefly, and judge no speed
 	go test -count=1 -timeout=30m ./internal/test/bench -smoke
