@@ -72,13 +72,11 @@ func (c *Cache) Users() []string {
 
 // Grants returns those of the Users who have a grant.
 func (c *Cache) Grants() []string {
-	return c.entries.usersWhere(func(e *entry) bool { return !e.record.Empty() })
+	return c.entries.usersWhere(func(e *entry) bool { return !e.deleted() })
 }
 
 // Deletions returns those of the Users whose grants are deleted.
-func (c *Cache) Deletions() []string {
-	return c.entries.usersWhere(func(e *entry) bool { return e.record.Empty() })
-}
+func (c *Cache) Deletions() []string { return c.entries.deletedUsers() }
 
 // Record returns the cached state of user's grant, or nil if there is none.
 func (c *Cache) Record(user string) *grant.Record { return c.entries.peek(user).record }

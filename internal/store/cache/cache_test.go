@@ -162,3 +162,15 @@ func TestWrittenGrantsAreEvictedFirstAndThenTheLeastRecentlyRequested(t *testing
 		}
 	}
 }
+
+func TestDeletionsLeavesOutUsersWhoWereEvictedOrHaveConnectedAgain(t *testing.T) {
+	pod := storerig.NewPod(t, testrig.AnyRedis(t), withSize(2))
+	for _, user := range []string{"evicted", "connected", "deleted"} {
+		pod.Put(user, storerig.Fresh("a"))
+		testrig.Must(pod.Editor.Delete(t.Context(), user))
+	}
+	pod.Put("connected", storerig.Fresh("b"))
+	if got := fmt.Sprint(pod.Cache.Deletions(), pod.Cache.Grants()); got != "[deleted] [connected]" {
+		t.Errorf("the deletions and the grants are %s", got)
+	}
+}

@@ -34,6 +34,9 @@ type entry struct {
 // pinned reports whether the entry may be the only copy of a token.
 func (e *entry) pinned() bool { return e.refreshed || e.unsaved }
 
+// deleted reports whether the entry is a deletion.
+func (e *entry) deleted() bool { return e.record != nil && e.record.Empty() }
+
 // unpin records that Redis has the entry's state or a later one. The next observation is accepted, however old it is.
 func (e *entry) unpin() {
 	e.refreshed = false

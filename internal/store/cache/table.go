@@ -35,6 +35,9 @@ type table struct {
 	written   *simplelru.LRU[string, *entry]
 	// pinned has every pinned entry, also those that the lists have evicted.
 	pinned map[string]*entry
+	// maybeDeleted has every user whose entry is a deletion, so that listing those needs no walk through
+	// all entries. It may also have users who have been evicted or have connected since the last listing.
+	maybeDeleted map[string]struct{}
 }
 
 func newTable(size int, onFirstUse func()) (*table, error) {
@@ -47,11 +50,12 @@ func newTable(size int, onFirstUse func()) (*table, error) {
 		return nil, err
 	}
 	return &table{
-		size:       size,
-		onFirstUse: sync.OnceFunc(onFirstUse),
-		requested:  requested,
-		written:    written,
-		pinned:     map[string]*entry{},
+		size:         size,
+		onFirstUse:   sync.OnceFunc(onFirstUse),
+		requested:    requested,
+		written:      written,
+		pinned:       map[string]*entry{},
+		maybeDeleted: map[string]struct{}{},
 	}, nil
 }
 
@@ -113,6 +117,9 @@ func (t *table) update(user string, to tier, change func(*entry)) {
 		t.written.Remove(user)
 		t.requested.Add(user, e)
 	}
+	if e.deleted() {
+		t.maybeDeleted[user] = struct{}{}
+	}
 	if e.record != nil && to != sameTier {
 		t.onFirstUse()
 	}
@@ -130,6 +137,14 @@ func (t *table) usersWhere(matches func(*entry) bool) []string {
 	t.mu.Unlock()
 	slices.Sort(users)
 	return slices.Compact(users)
+}
+
+// deletedUsers returns the users whose entries are deletions, in order.
+func (t *table) deletedUsers() []string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	maps.DeleteFunc(t.maybeDeleted, func(user string, _ struct{}) bool { return !t.find(user).deleted() })
+	return slices.Sorted(maps.Keys(t.maybeDeleted))
 }
 
 // unsavedUsers returns the users whose entries are unsaved, in order.
