@@ -103,7 +103,8 @@ func TestOnlySoManyRequestsGetAWideWindowAndEachGivesItBack(t *testing.T) {
 		l := all.acquire()
 		taken, total = append(taken, l), total+l.transport.(*http.Transport).HTTP2.MaxReceiveBufferPerStream
 	}
-	if taken[0].release(); total != 92<<20 || all.acquire() != all[0] {
+	taken[0].release()
+	if total != 92<<20 || all.acquire() != all[0] {
 		t.Errorf("the windows add up to %d, or a free wide one is not used", total)
 	}
 

@@ -12,7 +12,8 @@ func TestWaitsDoubleToAMinuteForOneAddressOnly(t *testing.T) {
 	for i, want := range []time.Duration{0, 0, 0, 1, 2, 4, 8, 16, 32, 60, 60} {
 		// One machine can use any address of its network.
 		wait := limiter.admit("[2001:db8::1]:1", now)
-		if now = now.Add(wait); wait != want*time.Second || wait > 0 && limiter.admit("[2001:db8::2]:2", now) != 0 {
+		now = now.Add(wait)
+		if wait != want*time.Second || wait > 0 && limiter.admit("[2001:db8::2]:2", now) != 0 {
 			t.Fatalf("try %d waits %v, want %d s", i+1, wait, want)
 		}
 	}

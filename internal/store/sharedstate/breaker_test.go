@@ -30,7 +30,8 @@ func drive(b *Breaker, from time.Time, length time.Duration, kind Kind, grants, 
 			}
 		}
 		for _, c := range admitted {
-			if b.Finish(c, grant.Response{Outcome: grants}, now); grants == grant.Issued {
+			b.Finish(c, grant.Response{Outcome: grants}, now)
+			if grants == grant.Issued {
 				return unknown, now.Sub(from)
 			}
 			unknown++
@@ -110,7 +111,8 @@ func TestEndpointThatLosesOneReplyInTenSlowsTheSweepDown(t *testing.T) {
 			continue
 		}
 		if c.AtRisk {
-			if calls++; calls%10 == 0 {
+			calls++
+			if calls%10 == 0 {
 				reply.Outcome, unknown = grant.UnknownOutcome, unknown+1
 			}
 		}

@@ -60,7 +60,8 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 	excuse := e.checker.excuseForResending(a)
 
 	began := e.now
-	if p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond)); e.now-began > maxAbsence {
+	p.sleep(e.between(5*time.Millisecond, 100*time.Millisecond))
+	if e.now-began > maxAbsence {
 		excuse = "its first sender was frozen for longer than the grace"
 	}
 	var now failure
@@ -119,7 +120,8 @@ func (e *endpoint) call(ctx context.Context, p *pod, value secret.Value) grant.R
 
 func (e *endpoint) loseResponse(a *authorization) {
 	expected := e.checker.expects(a)
-	if a.recipient = nil; !expected || e.checker.survives(a.user) {
+	a.recipient = nil
+	if !expected || e.checker.survives(a.user) {
 		return
 	}
 	e.checker.lose(a.user, "its new tokens never arrived", "no design can cover that")

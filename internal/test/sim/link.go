@@ -72,7 +72,8 @@ func roundTrip[T any](ctx context.Context, l *link, write bool, call func() (T, 
 	}
 	l.roundTrips++
 	// Calls overtake each other, and now and then one is slow.
-	if p.sleep(l.latency/2 + p.between(0, 2*time.Millisecond)); !l.steady && p.chance(0.02) {
+	p.sleep(l.latency/2 + p.between(0, 2*time.Millisecond))
+	if !l.steady && p.chance(0.02) {
 		p.sleep(p.between(0, 200*time.Millisecond))
 	}
 	switch {

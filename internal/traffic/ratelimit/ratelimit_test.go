@@ -64,7 +64,8 @@ func TestPodsShareOneWindowAndOneQueue(t *testing.T) {
 	if got := fmt.Sprint(waits); got != "[0s 0s 0s 1h0m0s 1h0m0s 1h0m0s 2h0m0s 2h0m0s 2h0m0s -3h0m0s]" {
 		t.Errorf("the waits are %s", got)
 	}
-	if ask(4, leaveQueue); ask(6, 24*time.Hour) != time.Hour || ask(7, 24*time.Hour) != 2*time.Hour {
+	ask(4, leaveQueue)
+	if ask(6, 24*time.Hour) != time.Hour || ask(7, 24*time.Hour) != 2*time.Hour {
 		t.Error("exactly the next in line should have moved up")
 	}
 	// As go-redis does after a broken connection.
