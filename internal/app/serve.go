@@ -21,18 +21,24 @@ func (s *Server) Serve(ctx context.Context) error {
 	go holdBallast(ctx)
 	go a.DiscoverRedisNodes(ctx)
 
+	// The socket opens before any port responds, so that prestop works as soon as healthcheck does.
+	upkeepCtx, stopUpkeep := context.WithCancel(ctx)
+	defer stopUpkeep()
+	closeSocket := s.servePrestop(stopUpkeep)
+	defer closeSocket()
+
 	listenerFailed := make(chan error, 1)
 	for _, p := range s.ports {
 		p.start(listenerFailed)
 	}
 	s.logStart(ctx)
 
-	// These jobs stop as soon as the shutdown begins.
+	// These jobs stop as soon as the shutdown begins, or at prestop.
 	var upkeep sync.WaitGroup
 	if !s.private() {
-		upkeep.Go(func() { a.Store.Sweep(ctx, a.Settings.SweepInterval) })
+		upkeep.Go(func() { a.Store.Sweep(upkeepCtx, a.Settings.SweepInterval) })
 		if !a.Settings.WebhookURL.Empty() {
-			upkeep.Go(func() { a.Store.Announce(ctx, a.Settings.SweepInterval, a.deliverWebhook) })
+			upkeep.Go(func() { a.Store.Announce(upkeepCtx, a.Settings.SweepInterval, a.deliverWebhook) })
 		}
 	}
 

@@ -70,6 +70,7 @@ With no command it serves. All settings come from the environment, and
 		usageCommand(p),
 		doctorCommand(p),
 		healthcheckCommand(p),
+		prestopCommand(p),
 		keygenCommand(),
 		versionCommand(),
 		settingsTopic(),
