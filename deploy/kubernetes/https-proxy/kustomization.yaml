@@ -3,48 +3,69 @@ apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:
   - template.yaml
+# ../sidecar/kustomization.yaml explains the three targets, and the form of the names.
 replacements:
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=HTTPS_PROXY]"}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.volumes.0'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=HTTPS_PROXY]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=HTTPS_PROXY]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=https_proxy]"}
+      - &apps
+        select: {group: apps, labelSelector: harvest-proxy=sidecar}
+        options: {create: true}
+        fieldPaths: ['spec.template.spec.volumes.[name=^\W?harvest-proxy-ca\W?$|^\^]']
+      - &job
+        select: {kind: Job, labelSelector: harvest-proxy=sidecar}
+        options: {create: true}
+        fieldPaths: ['spec.template.spec.volumes.[name=^\W?harvest-proxy-ca\W?$|^\^]']
+      - &cronJob
+        select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}
+        options: {create: true}
+        fieldPaths: ['spec.jobTemplate.spec.template.spec.volumes.[name=^\W?harvest-proxy-ca\W?$|^\^]']
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.initContainers.0.env.0'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=https_proxy]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=https_proxy]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=NODE_USE_ENV_PROXY]"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].env.[name=PROXY_CA_DIR]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].env.[name=PROXY_CA_DIR]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].env.[name=PROXY_CA_DIR]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.initContainers.0.volumeMounts.0'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=NODE_USE_ENV_PROXY]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=NODE_USE_ENV_PROXY]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=NODE_EXTRA_CA_CERTS]"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].volumeMounts.[name=harvest-proxy-ca]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].volumeMounts.[name=harvest-proxy-ca]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.initContainers.[name=^\W?harvest-proxy\W?$|^\^].volumeMounts.[name=harvest-proxy-ca]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.volumeMounts.0'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=NODE_EXTRA_CA_CERTS]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=NODE_EXTRA_CA_CERTS]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=SSL_CERT_FILE]"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.volumeMounts.[name=^\W?harvest-proxy-ca\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.volumeMounts.[name=^\W?harvest-proxy-ca\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.volumeMounts.[name=^\W?harvest-proxy-ca\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=HTTPS_PROXY]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=SSL_CERT_FILE]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=SSL_CERT_FILE]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=CURL_CA_BUNDLE]"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?HTTPS_PROXY\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?HTTPS_PROXY\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?HTTPS_PROXY\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=https_proxy]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=CURL_CA_BUNDLE]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=CURL_CA_BUNDLE]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.env.[name=REQUESTS_CA_BUNDLE]"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?https_proxy\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?https_proxy\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?https_proxy\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=NODE_USE_ENV_PROXY]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.env.[name=REQUESTS_CA_BUNDLE]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.env.[name=REQUESTS_CA_BUNDLE]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.containers.0.volumeMounts.0"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?NODE_USE_ENV_PROXY\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?NODE_USE_ENV_PROXY\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?NODE_USE_ENV_PROXY\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=NODE_EXTRA_CA_CERTS]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.containers.*.volumeMounts.[name=harvest-proxy-ca]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.containers.*.volumeMounts.[name=harvest-proxy-ca]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.initContainers.0.env.0"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?NODE_EXTRA_CA_CERTS\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?NODE_EXTRA_CA_CERTS\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?NODE_EXTRA_CA_CERTS\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=SSL_CERT_FILE]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.initContainers.[name=harvest-proxy].env.[name=PROXY_CA_DIR]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.initContainers.[name=harvest-proxy].env.[name=PROXY_CA_DIR]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.initContainers.0.volumeMounts.0"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?SSL_CERT_FILE\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?SSL_CERT_FILE\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?SSL_CERT_FILE\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=CURL_CA_BUNDLE]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.initContainers.[name=harvest-proxy].volumeMounts.[name=harvest-proxy-ca]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.initContainers.[name=harvest-proxy].volumeMounts.[name=harvest-proxy-ca]"]}
-  - source: {name: harvest-proxy-https, fieldPath: "template.spec.volumes.0"}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?CURL_CA_BUNDLE\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?CURL_CA_BUNDLE\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?CURL_CA_BUNDLE\W?$|^\^]']}
+  - source: {name: harvest-proxy-https, fieldPath: 'template.spec.containers.0.env.[name=REQUESTS_CA_BUNDLE]'}
     targets:
-      - {select: {kind: Deployment|StatefulSet|DaemonSet|Job, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.template.spec.volumes.[name=harvest-proxy-ca]"]}
-      - {select: {kind: CronJob, labelSelector: harvest-proxy=sidecar}, options: {create: true}, fieldPaths: ["spec.jobTemplate.spec.template.spec.volumes.[name=harvest-proxy-ca]"]}
+      - {<<: *apps, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?REQUESTS_CA_BUNDLE\W?$|^\^]']}
+      - {<<: *job, fieldPaths: ['spec.template.spec.containers.*.env.[name=^\W?REQUESTS_CA_BUNDLE\W?$|^\^]']}
+      - {<<: *cronJob, fieldPaths: ['spec.jobTemplate.spec.template.spec.containers.*.env.[name=^\W?REQUESTS_CA_BUNDLE\W?$|^\^]']}

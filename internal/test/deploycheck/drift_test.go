@@ -55,15 +55,19 @@ func wantSame(t *testing.T, a, b namespace) {
 
 // The rules are compared with deploy/prometheus/alerts.yaml by the end-to-end tests, in kustomize's copy.
 func TestHelmAndKustomizeInstallTheSameObjects(t *testing.T) {
-	wantSame(t, kustomize.install(t), helm.install(t))
+	withEachKustomizer(t, func(t *testing.T, k kustomizer) {
+		wantSame(t, k.install(t), helm.install(t))
+	})
 }
 
 func TestHelmAndKustomizeAddTheSameSidecar(t *testing.T) {
 	// This job calls Harvest from an init container, and has a base URL that another variable uses.
 	placed := strings.NewReplacer("crowded", "placed", "{name: migrate}", "{name: harvest-proxy}, {name: migrate}",
 		"{name: KEPT}", "{name: HARVEST_BASE_URL, value: any}, {name: ME, value: $(HARVEST_BASE_URL)/users/me}").Replace(crowdedJob)
-	workloads := strings.Join([]string{exampleWorkloads(), crowdedJob, placed}, "---\n")
-	for _, httpsProxy := range []bool{false, true} {
-		wantSame(t, kustomize.addSidecar(t, workloads, httpsProxy), helm.addSidecar(t, workloads, httpsProxy))
-	}
+	workloads := strings.Join([]string{exampleWorkloads(), crowdedJob, placed, similarNamesJob, everyKindOfWorkload()}, "---\n")
+	withEachKustomizer(t, func(t *testing.T, k kustomizer) {
+		for _, httpsProxy := range []bool{false, true} {
+			wantSame(t, k.addSidecar(t, workloads, httpsProxy), helm.addSidecar(t, workloads, httpsProxy))
+		}
+	})
 }

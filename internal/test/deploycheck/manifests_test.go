@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -95,9 +96,74 @@ func TestAddingTheSidecarKeepsWhatAWorkloadHas(t *testing.T) {
 	})
 }
 
+// similarNamesJob has names that contain the sidecar's, and some of the sidecar's own in quotes.
+const similarNamesJob = `apiVersion: batch/v1
+kind: Job
+metadata: {name: similar, labels: {harvest-proxy: sidecar}}
+spec:
+  template:
+    spec:
+      initContainers: [{name: "harvest-proxy"}, {name: wait-for-harvest-proxy}]
+      containers:
+        - name: first
+          env: [{name: OLD_HARVEST_BASE_URL}, {name: GLOBAL_AGENT_HTTPS_PROXY}, {name: 'SSL_CERT_FILE'}]
+          volumeMounts: [{name: harvest-proxy-cache, mountPath: /cache}]
+      volumes: [{name: harvest-proxy-cache}]
+`
+
+func TestAddingTheSidecarKeepsWhatHasASimilarName(t *testing.T) {
+	own := decode(t, similarNamesJob).pods()["similar"].Spec
+	withEachTool(t, func(t *testing.T, tool tool) {
+		pod := tool.addSidecar(t, similarNamesJob, true).pods()["similar"].Spec
+		application := pod.Containers[0]
+		got := []any{pod.InitContainers[1:], application.Env[:2], application.VolumeMounts[:1], pod.Volumes[:1]}
+		want := []any{own.InitContainers[1:], own.Containers[0].Env[:2], own.Containers[0].VolumeMounts, own.Volumes}
+		if !reflect.DeepEqual(got, want) {
+			t.Errorf("got %v, want %v", got, want)
+		}
+	})
+}
+
+// everyKindOfWorkload returns one workload of each kind, which is named after its kind.
+func everyKindOfWorkload() string {
+	const pod = "{template: {spec: {containers: [{name: first}, {name: second}]}}}"
+	var documents []string
+	add := func(version, kind, spec string) {
+		const format = "apiVersion: %s\nkind: %s\nmetadata: {name: %s, labels: {harvest-proxy: sidecar}}\nspec: %s\n"
+		documents = append(documents, fmt.Sprintf(format, version, kind, strings.ToLower(kind), spec))
+	}
+	for _, kind := range []string{"Deployment", "StatefulSet", "DaemonSet", "ReplicaSet"} {
+		add("apps/v1", kind, pod)
+	}
+	add("batch/v1", "Job", pod)
+	add("batch/v1", "CronJob", "{jobTemplate: {spec: "+pod+"}}")
+	return strings.Join(documents, "---\n")
+}
+
+func TestEveryKindOfWorkloadGetsTheSidecarAsItsHTTPSProxy(t *testing.T) {
+	withEachTool(t, func(t *testing.T, tool tool) {
+		pods := tool.addSidecar(t, everyKindOfWorkload(), true).pods()
+		if len(pods) != 6 {
+			t.Errorf("there are %d workloads", len(pods))
+		}
+		for kind, pod := range pods {
+			if proxy := proxyIn(pod); proxy == nil || valueIn(*proxy, "PROXY_CA_DIR") == "" {
+				t.Errorf("the %s has no sidecar with a CA", kind)
+			}
+			for _, c := range pod.Spec.Containers {
+				if valueIn(c, "HTTPS_PROXY") == "" || len(c.VolumeMounts) != 1 {
+					t.Errorf("the %s has a container with %v and %v", kind, c.Env, c.VolumeMounts)
+				}
+			}
+		}
+	})
+}
+
 func TestComponentLeavesAWorkloadWithoutTheLabelAlone(t *testing.T) {
-	unlabelled := strings.Replace(crowdedJob, "harvest-proxy: sidecar", "", 1)
-	wantSame(t, decode(t, unlabelled), kustomize.addSidecar(t, unlabelled, true))
+	unlabelled := strings.ReplaceAll(crowdedJob+"---\n"+everyKindOfWorkload(), "harvest-proxy: sidecar", "")
+	withEachKustomizer(t, func(t *testing.T, k kustomizer) {
+		wantSame(t, decode(t, unlabelled), k.addSidecar(t, unlabelled, true))
+	})
 }
 
 func TestHTTPSProxyGivesApplicationsTheCertificateAndNeverTheKey(t *testing.T) {

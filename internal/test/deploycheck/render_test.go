@@ -36,7 +36,7 @@ func decode(t *testing.T, documents string) (objects namespace) {
 // A namespace is the objects that have been applied to one.
 type namespace []runtime.Object
 
-// A tool is one of the two ways to make the manifests. Each check holds for both.
+// A tool is one of the ways to make the manifests. Each check holds for all of them.
 type tool struct {
 	name string
 	// install renders what a namespace needs once, with its monitoring, and the example workloads.
@@ -46,7 +46,7 @@ type tool struct {
 }
 
 func withEachTool(t *testing.T, check func(*testing.T, tool)) {
-	for _, tool := range []tool{kustomize, helm} {
+	for _, tool := range []tool{kustomize.tool(), kubectl.tool(), helm} {
 		t.Run(tool.name, func(t *testing.T) { check(t, tool) })
 	}
 }
@@ -84,6 +84,10 @@ func (n namespace) pods() map[string]core.PodTemplateSpec {
 		case *apps.Deployment:
 			pods[w.Name] = w.Spec.Template
 		case *apps.StatefulSet:
+			pods[w.Name] = w.Spec.Template
+		case *apps.DaemonSet:
+			pods[w.Name] = w.Spec.Template
+		case *apps.ReplicaSet:
 			pods[w.Name] = w.Spec.Template
 		case *batch.Job:
 			pods[w.Name] = w.Spec.Template
