@@ -21,7 +21,8 @@ services:
     depends_on: [redis]
     read_only: true
     cap_drop: [ALL]
-    stop_grace_period: 30s
+    # PROXY_SHUTDOWN_TIMEOUT's 45 s, and some to spare.
+    stop_grace_period: 50s
     restart: unless-stopped
 
   redis:

@@ -26,8 +26,8 @@ standalone:
   replicas: 1
   # Settings of the standalone proxy alone, such as the webhook's.
   settings: {}
-  # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 25 s, and some to spare.
-  terminationGracePeriodSeconds: 40
+  # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 45 s, and some to spare.
+  terminationGracePeriodSeconds: 60
   # The limit leaves room for commands run through kubectl exec, such as a large import.
   resources:
     requests: {cpu: 50m, memory: 32Mi}

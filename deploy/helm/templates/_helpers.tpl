@@ -28,16 +28,12 @@ labels:
 
 {{- /* The probes of every proxy. */}}
 {{- define "harvest-proxy.probes" -}}
-startupProbe:
-  httpGet: {path: /readyz, port: 7481}
-  periodSeconds: 1
-  failureThreshold: 30
 readinessProbe:
-  httpGet: {path: /readyz, port: 7481}
+  httpGet: {path: /readyz, port: harvest-ops}
   timeoutSeconds: 3
 {{- /* This probe is slow to fail, because a restart can lose a grant that is still unsaved. */}}
 livenessProbe:
-  httpGet: {path: /healthz, port: 7481}
+  httpGet: {path: /healthz, port: harvest-ops}
   timeoutSeconds: 5
   failureThreshold: 6
 {{- end }}

@@ -38,6 +38,13 @@ sidecar:
   ports:
     - name: harvest-ops
       containerPort: 7481
+  lifecycle:
+    # This holds the application back until the proxy listens.
+    postStart:
+      exec: {command: [harvest-proxy, healthcheck, --wait, 30s]}
+    # After this the proxy starts no refresh, which the end of the grace period could cut off.
+    preStop:
+      exec: {command: [harvest-proxy, prestop]}
   {{- include "harvest-proxy.probes" . | nindent 2 }}
   resources: {{ toJson .chart.Values.sidecar.resources }}
   securityContext:

@@ -18,9 +18,9 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- $spec := $pod.spec }}
 {{- $native := hasKey . "native" | ternary .native (semverCompare ">=1.29.0-0" .context.Capabilities.KubeVersion.Version) }}
 
-{{- /* The application keeps the time that it had to stop. The sidecar then needs PROXY_SHUTDOWN_TIMEOUT's 25 s. */}}
+{{- /* The application keeps the time that it had to stop. The sidecar then needs PROXY_SHUTDOWN_TIMEOUT's 45 s. */}}
 {{- $applicationSeconds := dig "terminationGracePeriodSeconds" 30 $spec | int }}
-{{- $_ := set $spec "terminationGracePeriodSeconds" (add $applicationSeconds 30) }}
+{{- $_ := set $spec "terminationGracePeriodSeconds" (add $applicationSeconds 50) }}
 
 {{- $settings := dict }}
 {{- if not $native }}
@@ -42,6 +42,7 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- include "harvest-proxy.putByName" (list $container $field $items) }}
 {{- end }}
 {{- end }}
+{{- $annotations := dict }}
 {{- if $native }}
 {{- include "harvest-proxy.putByName" (list $spec "initContainers" (list (set $sidecar "restartPolicy" "Always"))) }}
 {{- else }}
@@ -50,16 +51,31 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- fail "harvest-proxy.sidecar: only a native sidecar can be listed in initContainers." }}
 {{- end }}
 {{- end }}
-{{- include "harvest-proxy.putByName" (list $spec "containers" (list $sidecar)) }}
+{{- $applications := list }}
+{{- range $spec.containers }}
+{{- if ne .name "harvest-proxy" }}
+{{- $applications = append $applications . }}
+{{- end }}
+{{- end }}
+{{- /* The kubelet starts containers in order, and waits for each one's postStart hook. */}}
+{{- $_ = set $spec "containers" (prepend $applications $sidecar) }}
+{{- /* Without this annotation, "kubectl logs" and "kubectl exec" would pick the sidecar. */}}
+{{- $defaultContainer := "kubectl.kubernetes.io/default-container" }}
+{{- if not (hasKey (($pod.metadata).annotations | default dict) $defaultContainer) }}
+{{- $_ = set $annotations $defaultContainer (first $applications).name }}
+{{- end }}
 {{- end }}
 {{- include "harvest-proxy.putByName" (list $spec "volumes" $parts.volumes) }}
 {{- range $chart.Values.image.pullSecrets }}
 {{- include "harvest-proxy.putByName" (list $spec "imagePullSecrets" (list (dict "name" .))) }}
 {{- end }}
 
-{{- $metadata := dict "labels" (dict "harvest-proxy" "sidecar") }}
 {{- with .user }}
-{{- $_ = set $metadata "annotations" (dict "harvest-proxy/user" (toString .)) }}
+{{- $_ = set $annotations "harvest-proxy/user" (toString .) }}
+{{- end }}
+{{- $metadata := dict "labels" (dict "harvest-proxy" "sidecar") }}
+{{- with $annotations }}
+{{- $_ = set $metadata "annotations" . }}
 {{- end }}
 {{- mergeOverwrite $pod (dict "metadata" $metadata) | toYaml }}
 {{- end }}

@@ -49,6 +49,10 @@ spec:
               containerPort: 7481
             - name: connect
               containerPort: 7482
+          startupProbe:
+            httpGet: {path: /readyz, port: harvest-ops}
+            periodSeconds: 1
+            failureThreshold: 30
           {{- include "harvest-proxy.probes" . | nindent 10 }}
           resources: {{ toJson .Values.standalone.resources }}
           securityContext:

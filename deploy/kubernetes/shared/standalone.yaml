@@ -13,8 +13,8 @@ spec:
       labels: {harvest-proxy: standalone}
     spec:
       automountServiceAccountToken: false
-      # PROXY_DRAIN_DELAY, PROXY_SHUTDOWN_TIMEOUT's 25 s, and some to spare.
-      terminationGracePeriodSeconds: 40
+      # PROXY_DRAIN_DELAY, PROXY_SHUTDOWN_TIMEOUT's 45 s, and some to spare.
+      terminationGracePeriodSeconds: 60
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
@@ -40,14 +40,14 @@ spec:
             - name: connect
               containerPort: 7482
           startupProbe:
-            httpGet: {path: /readyz, port: 7481}
+            httpGet: {path: /readyz, port: harvest-ops}
             periodSeconds: 1
             failureThreshold: 30
           readinessProbe:
-            httpGet: {path: /readyz, port: 7481}
+            httpGet: {path: /readyz, port: harvest-ops}
             timeoutSeconds: 3
           livenessProbe:
-            httpGet: {path: /healthz, port: 7481}
+            httpGet: {path: /healthz, port: harvest-ops}
             timeoutSeconds: 5
             failureThreshold: 6
           # The limit leaves room for commands run through kubectl exec, such as a large import.

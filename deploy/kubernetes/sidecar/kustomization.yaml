@@ -5,12 +5,12 @@ kind: Component
 resources:
   - template.yaml
 # The sidecar is told to stop only once the application has. This leaves the
-# application its usual 30 s, and then the sidecar PROXY_SHUTDOWN_TIMEOUT's 25 s.
+# application its usual 30 s, and then the sidecar PROXY_SHUTDOWN_TIMEOUT's 45 s, with 5 s to spare.
 patches:
   - target: {kind: Deployment|StatefulSet|DaemonSet|ReplicaSet|Job, labelSelector: harvest-proxy=sidecar}
-    patch: '[{"op": "add", "path": "/spec/template/spec/terminationGracePeriodSeconds", "value": 60}]'
+    patch: '[{"op": "add", "path": "/spec/template/spec/terminationGracePeriodSeconds", "value": 80}]'
   - target: {kind: CronJob, labelSelector: harvest-proxy=sidecar}
-    patch: '[{"op": "add", "path": "/spec/jobTemplate/spec/template/spec/terminationGracePeriodSeconds", "value": 60}]'
+    patch: '[{"op": "add", "path": "/spec/jobTemplate/spec/template/spec/terminationGracePeriodSeconds", "value": 80}]'
 # Each kind has its own target, because the kustomize in kubectl finds nothing for "kind: A|B" in a replacement.
 #
 # Kustomize reads the name in a path as a regular expression, so a bare NAME would also overwrite the workload's

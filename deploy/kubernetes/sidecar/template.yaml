@@ -35,16 +35,19 @@ template:
         ports:
           - name: harvest-ops
             containerPort: 7481
-        startupProbe:
-          httpGet: {path: /readyz, port: 7481}
-          periodSeconds: 1
-          failureThreshold: 30
+        lifecycle:
+          # This holds the application back until the proxy listens.
+          postStart:
+            exec: {command: [harvest-proxy, healthcheck, --wait, 30s]}
+          # After this the proxy starts no refresh, which the end of the grace period could cut off.
+          preStop:
+            exec: {command: [harvest-proxy, prestop]}
         readinessProbe:
-          httpGet: {path: /readyz, port: 7481}
+          httpGet: {path: /readyz, port: harvest-ops}
           timeoutSeconds: 3
         # This probe is slow to fail, because a restart can lose a grant that is still unsaved.
         livenessProbe:
-          httpGet: {path: /healthz, port: 7481}
+          httpGet: {path: /healthz, port: harvest-ops}
           timeoutSeconds: 5
           failureThreshold: 6
         # docs/performance.md has the measurements behind these figures.

@@ -3,6 +3,7 @@ package deploycheck
 import (
 	"os"
 	"testing"
+	"time"
 
 	"github.com/compose-spec/compose-go/v2/cli"
 
@@ -35,7 +36,11 @@ func TestComposeFileLoadsOnlyWithItsSecretsAndStaysOnLoopback(t *testing.T) {
 	for name, value := range project.Services["harvest-proxy"].Environment {
 		environ = append(environ, name+"="+*value)
 	}
-	if s, err := settings.Load(environ); err != nil || len(s.Keys()) != 1 {
-		t.Errorf("the proxy's settings: %v", err)
+	s, err := settings.Load(environ)
+	if err != nil || len(s.Keys()) != 1 {
+		t.Fatalf("the proxy's settings: %v", err)
+	}
+	if grace := time.Duration(*project.Services["harvest-proxy"].StopGracePeriod); grace <= s.DrainDelay+s.ShutdownTimeout {
+		t.Errorf("the proxy has only %v to stop", grace)
 	}
 }

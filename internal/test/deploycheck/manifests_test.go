@@ -90,7 +90,7 @@ func TestAddingTheSidecarKeepsWhatAWorkloadHas(t *testing.T) {
 	withEachTool(t, func(t *testing.T, tool tool) {
 		pod := tool.addSidecar(t, crowdedJob, false).pods()["crowded"].Spec
 		got := fmt.Sprint(len(pod.InitContainers), len(pod.Volumes), len(pod.Containers[0].Env), len(pod.Containers[1].Env), *pod.TerminationGracePeriodSeconds, *pod.SecurityContext.RunAsUser)
-		if want := "2 2 2 1 60 1000660000"; got != want {
+		if want := "2 2 2 1 80 1000660000"; got != want {
 			t.Errorf("got %s, want %s", got, want)
 		}
 	})

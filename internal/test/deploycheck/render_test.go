@@ -12,6 +12,8 @@ import (
 	networking "k8s.io/api/networking/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
+
+	"harvest-proxy/internal/settings"
 )
 
 // decode refuses unknown kinds, and unknown, repeated or mistyped fields.
@@ -104,6 +106,30 @@ func valueIn(c core.Container, name string) string {
 		return c.Env[i].Value
 	}
 	return ""
+}
+
+// settingsOf returns what a proxy reads from the namespace's ConfigMap and its own variables, apart from its files.
+func (n namespace) settingsOf(t *testing.T, proxy *core.Container) *settings.Settings {
+	t.Helper()
+	environ := []string{"HARVEST_CLIENT_ID=id"}
+	add := func(name, value string) {
+		if !strings.HasSuffix(name, "_FILE") {
+			environ = append(environ, name+"="+value)
+		}
+	}
+	for _, config := range every[*core.ConfigMap](n) {
+		for name, value := range config.Data {
+			add(name, value)
+		}
+	}
+	for _, variable := range proxy.Env {
+		add(variable.Name, variable.Value)
+	}
+	s, err := settings.Load(environ)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return s
 }
 
 // proxyIn returns nil for a pod that has no proxy.

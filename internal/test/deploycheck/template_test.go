@@ -17,7 +17,7 @@ func TestADependentChartInstallsTheProxyOnlyIfItAsks(t *testing.T) {
 
 func TestTemplateIsNativeOnlyWhereTheClusterAllows(t *testing.T) {
 	dir, workloads := workloadsChart(t, strings.Replace(crowdedJob, "      volumes:", "      terminationGracePeriodSeconds: 100\n      volumes:", 1))
-	const native, ordinary = `2 2 false "" 130`, `1 3 true "100s" 130`
+	const native, ordinary = `2 2 false "" 150`, `1 3 true "100s" 150`
 	for flag, want := range map[string]string{
 		"--kube-version=1.29.0":          native,
 		"--kube-version=1.29.1-eks-1234": native,
