@@ -3,9 +3,22 @@ package testrig
 import (
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 	"time"
 )
+
+// Output runs a command that must succeed, and returns its standard output without surrounding space.
+func Output(t testing.TB, cmd *exec.Cmd) string {
+	t.Helper()
+	var complaints strings.Builder
+	cmd.Stderr = &complaints
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s%s", cmd.Args, err, out, &complaints)
+	}
+	return strings.TrimSpace(string(out))
+}
 
 // A Process is a program that a test has started.
 type Process struct {

@@ -14,18 +14,19 @@ import (
 	"time"
 )
 
-// Certificates makes a private CA and a certificate from it, for 127.0.0.1 or for a client, and
+// Certificates makes a private CA and a certificate from it, for 127.0.0.1 and the hosts or for a client, and
 // returns their PEM files.
-func Certificates(t testing.TB) (caFile, certFile, keyFile string) {
+func Certificates(t testing.TB, hosts ...string) (caFile, certFile, keyFile string) {
 	t.Helper()
 	caKey := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	key := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	ca := &x509.Certificate{
-		Subject: pkix.Name{CommonName: "test CA"}, NotAfter: time.Now().Add(time.Hour),
+		Subject: pkix.Name{CommonName: "test CA"}, NotAfter: time.Now().Add(24 * time.Hour),
 		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
 	}
 	leaf := &x509.Certificate{
 		Subject: pkix.Name{CommonName: "test server"}, NotAfter: ca.NotAfter, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+		DNSNames: hosts,
 	}
 	write := func(kind string, der []byte) string {
 		return File(t, string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
