@@ -13,14 +13,12 @@ import (
 	"log/slog"
 	"runtime/debug"
 	"strings"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/admin/connect"
 	"harvest-proxy/internal/admin/doctor"
-	"harvest-proxy/internal/base/redisconn"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/traffic/ratelimit"
@@ -178,15 +176,6 @@ func (a *App) NewMeter() *usage.Meter { return usage.NewMeter(a.Usage().Store, a
 // Doctor returns the checks of the App's settings, its Redis and its Harvest.
 func (a *App) Doctor() *doctor.Doctor {
 	return &doctor.Doctor{Settings: a.Settings, Redis: a.redis, Harvest: a.harvest}
-}
-
-// DiscoverRedisNodes gives the client of a Redis Cluster time to learn its nodes. Otherwise the first call
-// would have to, and a frozen node that is asked first would use up that call's whole timeout.
-func (a *App) DiscoverRedisNodes(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	// If this fails, so does the next call, which reports why.
-	_, _ = redisconn.Primaries(ctx, a.redis)
 }
 
 // Close waits until refreshed grants are saved or ctx ends, and then closes the connections to Redis.

@@ -41,8 +41,9 @@ func (a *App) proxyHandler(meter *usage.Meter) (http.Handler, error) {
 	})
 }
 
-// opsHandler serves the metrics and the probes. If there is an admin token, it also serves the admin API and the console.
-func (a *App) opsHandler(shuttingDown *atomic.Bool) http.Handler {
+// opsHandler serves the metrics and the probes. If there is an admin token, it also serves the admin API and the console,
+// through afterNetwork.
+func (a *App) opsHandler(shuttingDown *atomic.Bool, afterNetwork func(http.Handler) http.Handler) http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", a.metrics.Handler())
 	// Neither probe asks Redis or Harvest: a short outage there must not take every
@@ -58,13 +59,13 @@ func (a *App) opsHandler(shuttingDown *atomic.Bool) http.Handler {
 	})
 	if !a.Settings.AdminToken.Empty() {
 		token := func() secret.Value { return a.live.Current().AdminToken }
-		mux.Handle("/admin/", admin.Handler(a.Grants("api"), a.Usage(), token))
-		mux.Handle(console.Root, console.Handler(console.Config{
+		mux.Handle("/admin/", afterNetwork(admin.Handler(a.Grants("api"), a.Usage(), token)))
+		mux.Handle(console.Root, afterNetwork(console.Handler(console.Config{
 			Grants: a.Grants("console"),
 			Usage:  a.Usage(),
 			Doctor: a.Doctor(),
 			Token:  token,
-		}))
+		})))
 	}
 	return mux
 }

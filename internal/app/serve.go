@@ -19,7 +19,6 @@ func (s *Server) Serve(ctx context.Context) error {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	go holdBallast(ctx)
-	go a.DiscoverRedisNodes(ctx)
 
 	// The socket opens before any port responds, so that prestop works as soon as healthcheck does.
 	upkeepCtx, stopUpkeep := context.WithCancel(ctx)
@@ -36,15 +35,26 @@ func (s *Server) Serve(ctx context.Context) error {
 	// These jobs stop as soon as the shutdown begins, or at prestop.
 	var upkeep sync.WaitGroup
 	if !s.private() {
-		upkeep.Go(func() { a.Store.Sweep(upkeepCtx, a.Settings.SweepInterval) })
+		upkeep.Go(func() {
+			s.awaitNetwork(upkeepCtx)
+			a.Store.Sweep(upkeepCtx, a.Settings.SweepInterval)
+		})
 		if !a.Settings.WebhookURL.Empty() {
-			upkeep.Go(func() { a.Store.Announce(upkeepCtx, a.Settings.SweepInterval, a.deliverWebhook) })
+			upkeep.Go(func() {
+				s.awaitNetwork(upkeepCtx)
+				a.Store.Announce(upkeepCtx, a.Settings.SweepInterval, a.deliverWebhook)
+			})
 		}
 	}
 
 	// These jobs run until the shutdown is over, since the last request and the last save need them.
 	untilShutDown, stopLastJobs := context.WithCancel(context.WithoutCancel(ctx))
 	var lastJobs sync.WaitGroup
+	go func() {
+		a.AwaitPodNetwork(untilShutDown)
+		close(s.networkAwaited)
+		a.discoverRedisNodes(untilShutDown)
+	}()
 	lastJobs.Go(func() { s.meter.Run(untilShutDown) })
 	lastJobs.Go(func() { a.reloadFiles(untilShutDown) })
 

@@ -24,8 +24,14 @@ type Server struct {
 	// ports has those two, and the port of the connect pages if there are any.
 	ports []*port
 
+	// networkAwaited is closed when App.AwaitPodNetwork has returned.
+	networkAwaited chan struct{}
 	// shuttingDown is set from the moment that the server is told to stop.
 	shuttingDown atomic.Bool
+}
+
+func (a *App) newServer() *Server {
+	return &Server{app: a, meter: a.NewMeter(), networkAwaited: make(chan struct{})}
 }
 
 // Listen opens the proxy port, the operations port and, if there are connect pages, their port.
@@ -40,7 +46,7 @@ func (a *App) Listen() (*Server, error) {
 		}
 	}
 
-	s := &Server{app: a, meter: a.NewMeter()}
+	s := a.newServer()
 	proxyErr := s.openProxyPort(ca)
 	opsErr := s.openOpsPort()
 	connectErr := s.openConnectPort()
@@ -58,7 +64,7 @@ func (a *App) Listen() (*Server, error) {
 // ListenPrivately opens only the proxy port, for a server that belongs to one program.
 // Such a server leaves the sweep and the webhook to the pods.
 func (a *App) ListenPrivately(ca *tunnel.Authority) (*Server, error) {
-	s := &Server{app: a, meter: a.NewMeter()}
+	s := a.newServer()
 	if err := s.openProxyPort(ca); err != nil {
 		return nil, err
 	}
@@ -80,7 +86,7 @@ func (s *Server) openProxyPort(ca *tunnel.Authority) error {
 		return err
 	}
 	// Only this port streams request bodies, so only it has no time limit on reading a whole request.
-	s.proxy, err = s.openPort("proxy", s.app.Settings.Listen, handler, 0)
+	s.proxy, err = s.openPort("proxy", s.app.Settings.Listen, s.afterNetwork(handler), 0)
 	if err != nil {
 		return fmt.Errorf("PROXY_LISTEN: %w", err)
 	}
@@ -93,7 +99,7 @@ func (s *Server) openProxyPort(ca *tunnel.Authority) error {
 }
 
 func (s *Server) openOpsPort() error {
-	handler := s.app.opsHandler(&s.shuttingDown)
+	handler := s.app.opsHandler(&s.shuttingDown, s.afterNetwork)
 	ops, err := s.openPort("ops", s.app.Settings.OpsListen, handler, time.Minute)
 	if err != nil {
 		return fmt.Errorf("PROXY_OPS_LISTEN: %w", err)
@@ -107,7 +113,7 @@ func (s *Server) openConnectPort() error {
 	if s.app.Settings.PublicURL == "" {
 		return nil
 	}
-	_, err := s.openPort("connect", s.app.Settings.ConnectListen, s.app.connectHandler(), time.Minute)
+	_, err := s.openPort("connect", s.app.Settings.ConnectListen, s.afterNetwork(s.app.connectHandler()), time.Minute)
 	if err != nil {
 		return fmt.Errorf("PROXY_CONNECT_LISTEN: %w", err)
 	}

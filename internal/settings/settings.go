@@ -81,6 +81,9 @@ type Settings struct {
 	credentials redisCredentials
 }
 
+// InPod reports whether the process runs in a Kubernetes pod. The kubelet gives every container this variable.
+func (s *Settings) InPod() bool { return s.vars.get("KUBERNETES_SERVICE_HOST") != "" }
+
 // A Setting describes one setting, for the help and the reference.
 type Setting struct {
 	Name, Default, About string

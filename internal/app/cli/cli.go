@@ -91,7 +91,7 @@ func withApp(p app.Process, work appFunc) func(*cobra.Command, []string) error {
 		}
 		a.WaitForLogReader()
 		ctx := cmd.Context()
-		a.DiscoverRedisNodes(ctx)
+		a.ConnectToRedis(ctx)
 		err = work(cmd, a, args)
 		if err != nil && ctx.Err() != nil {
 			// The error would blame whichever call the interrupt happened to cut short.

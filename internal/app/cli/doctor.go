@@ -56,6 +56,7 @@ func diagnose(ctx context.Context, p app.Process) (findings []doctor.Finding, co
 	if err != nil {
 		return nil, 0, err
 	}
+	a.AwaitPodNetwork(ctx)
 	findings = a.Doctor().Examine(ctx)
 	if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
 		code = exitFailed
