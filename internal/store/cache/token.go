@@ -8,6 +8,7 @@ import (
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
 	"harvest-proxy/internal/store/grant"
+	"harvest-proxy/internal/store/records"
 	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
 )
@@ -70,14 +71,19 @@ func (s *TokenSource) Renew(ctx context.Context, user string, rejected secret.Va
 		return cached, nil
 	}
 
-	// A newer token that is itself due is refreshed first. If that takes long, the request uses it as it is.
+	// A newer token that is itself due is refreshed first. If that takes long, or the pod is draining,
+	// the request uses it as it is.
 	goal := refresh.Goal{Trigger: refresh.Unauthorized, Stale: rejected}
 	r, err := s.awaitToken(ctx, user, goal, shortWait)
-	if !errors.Is(err, refresh.ErrStillRefreshing) {
+	draining := errors.Is(err, records.ErrClosed)
+	if !draining && !errors.Is(err, refresh.ErrStillRefreshing) {
 		return r, err
 	}
 	if stored, _ := s.lookup(ctx, user, 0); hasNewerToken(stored) {
 		return stored, nil
+	}
+	if draining {
+		return nil, err
 	}
 	return s.awaitToken(ctx, user, goal, refresh.WaitTimeout)
 }

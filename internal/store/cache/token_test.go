@@ -175,3 +175,19 @@ func TestAccountIsLookedUpOnceAndStoredIfThereIsExactlyOne(t *testing.T) {
 		}
 	}
 }
+
+func TestADrainingPodAnswersA401WithANewerTokenEvenIfThatIsDue(t *testing.T) {
+	r := testrig.AnyRedis(t)
+	pod := storerig.NewPod(t, r)
+	other := storerig.NewPod(t, r)
+	other.Put("alice", storerig.Fresh("rejected"))
+	wantToken(t, pod, "alice", "rejected")
+	pod.Refresher.Drain()
+	if got := outcome(pod.Tokens.Renew(t.Context(), "alice", secret.New("rejected"))); got != string(problem.StoreUnavailable) {
+		t.Errorf("with no newer token, Renew gives %q", got)
+	}
+	other.Put("alice", storerig.Tokens("newer", "r", 30*time.Minute))
+	if got := outcome(pod.Tokens.Renew(t.Context(), "alice", secret.New("rejected"))); got != "newer" {
+		t.Errorf("Renew gives %q", got)
+	}
+}

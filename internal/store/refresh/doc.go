@@ -73,6 +73,12 @@
 // If the report in step 7 never arrives, the breaker counts the call's outcome
 // as unknown. A lease that is not released expires.
 //
+// # Draining
+//
+// After [Refresher.Drain], no task goes past step 1, and none begins a takeover.
+// A task that is between steps 1 and 5 undoes its steps and reads the grant again.
+// So a draining pod holds no lease or permit but those of the tokens that it has sent.
+//
 // # Taking over
 //
 // A task that finds SentAt but no lease has met an unfinished refresh. The

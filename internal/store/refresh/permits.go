@@ -32,8 +32,9 @@ var permitTimeouts = map[sharedstate.Kind]time.Duration{
 type permitPoller struct {
 	shared *sharedstate.Client
 	sched  sched.Scheduler
-	// untilClosing ends when the process begins to close, and with it every wait.
-	untilClosing context.Context
+	// untilDraining ends every wait. Only untilClosing also cuts a poll short, which can leave a permit in Redis.
+	untilDraining context.Context
+	untilClosing  context.Context
 	// probeIfDue starts a probe in the background, if the breaker wants one.
 	probeIfDue func()
 
@@ -99,7 +100,7 @@ func (p *permitPoller) run() {
 			return
 		}
 		if len(finished) < len(requests) {
-			sched.Sleep(p.untilClosing, p.sched, p.sched.Jitter(maxPause))
+			sched.Sleep(p.untilDraining, p.sched, p.sched.Jitter(maxPause))
 		}
 	}
 }
@@ -122,7 +123,7 @@ func (p *permitPoller) inOrder() []*permitRequest {
 // poll asks the breaker to admit each of the calls, and notes what it says in the requests.
 // It returns the longest that the pause before the next poll should be.
 func (p *permitPoller) poll(requests []*permitRequest) (maxPause time.Duration, err error) {
-	if p.untilClosing.Err() != nil {
+	if p.untilDraining.Err() != nil {
 		return 0, records.ErrClosed
 	}
 	err = p.shared.Update(p.untilClosing, func(state *sharedstate.State, now time.Time) (admittedAny bool) {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"harvest-proxy/internal/base/redisconn"
@@ -24,7 +23,7 @@ const (
 	// maxSendDelay is the longest from the start of step 4 to step 5. It is far less than a takeover takes.
 	maxSendDelay = takeoverGrace / 3
 	// pollTimeout ends a task's polling. It allows for another pod's token call, the expiry of its lease, and a takeover.
-	pollTimeout = callTimeout + lease.TTL + takeoverGrace
+	pollTimeout = CallTimeout + lease.TTL + takeoverGrace
 )
 
 // errPollAgain sends a task back to step 1. It never reaches a caller.
@@ -40,9 +39,12 @@ type protocol struct {
 	reauth    *reauthTracker
 	// running is all the work that the process waits for when it closes.
 	running *sched.WaitGroup
-	// draining means that the process is about to exit, and might not have time to save new tokens.
-	draining atomic.Bool
+	// untilDraining ends at Drain, or when the process begins to close.
+	untilDraining context.Context
 }
+
+// draining reports whether the process is about to exit, and might not have time to save new tokens.
+func (p *protocol) draining() bool { return p.untilDraining.Err() != nil }
 
 // run tries to meet the task's goal, by waiting for another pod's refresh or by
 // making one. It returns the record as it stands afterwards, which may not meet
@@ -92,6 +94,8 @@ func (p *protocol) poll(t *task, timer *takeoverTimer, pause time.Duration) (*gr
 		return nil, errPollAgain
 	case p.Exchange == nil, !t.goal.allowsSending(record, now, p.Records.RefreshAhead):
 		return record, nil
+	case p.draining():
+		return nil, records.ErrClosed
 	}
 
 	if record.MayHaveSuccessor() {
@@ -111,6 +115,10 @@ func (p *protocol) poll(t *task, timer *takeoverTimer, pause time.Duration) (*gr
 	}
 
 	waited, err := p.awaitTurn(t)
+	if p.draining() {
+		// Another pod may have met the goal during the wait. If not, the next poll refuses.
+		return nil, errPollAgain
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -123,7 +131,7 @@ func (p *protocol) poll(t *task, timer *takeoverTimer, pause time.Duration) (*gr
 
 // awaitTurn returns once the task may go on to step 2, and reports whether it has had to wait for that.
 func (p *protocol) awaitTurn(t *task) (waited bool, err error) {
-	if err := p.mayRefresh(t); err != nil {
+	if err := p.admission.precheck(t.goal.callKind()); err != nil {
 		return false, err
 	}
 	// A probe needs no turn, since all the turns may be waiting for it.
@@ -133,18 +141,10 @@ func (p *protocol) awaitTurn(t *task) (waited bool, err error) {
 	turn, waited, err := p.queue.enter(t.whileQueuing, t.goal)
 	if err != nil {
 		// If something else has held the queue up, that is the better reason to give.
-		return waited, cmp.Or(p.mayRefresh(t), err)
+		return waited, cmp.Or(p.admission.precheck(t.goal.callKind()), err)
 	}
 	t.leaveQueue = func() { p.queue.leave(turn) }
 	return waited, nil
-}
-
-// mayRefresh returns an error if what the pod already knows rules out the task's token call.
-func (p *protocol) mayRefresh(t *task) error {
-	if p.draining.Load() || p.UntilClosing.Err() != nil {
-		return records.ErrClosed
-	}
-	return p.admission.precheck(t.goal.callKind())
 }
 
 // A takeoverTimer measures how long a grant has stayed unchanged. It
@@ -183,7 +183,8 @@ func (p *protocol) requestWriteBack(user string) bool {
 	return true
 }
 
-// refresh takes steps 2 to 7 for the grant that step 1 has read. It returns errPollAgain if another pod got there first.
+// refresh takes steps 2 to 7 for the grant that step 1 has read. It returns errPollAgain if another pod got
+// there first, or if this one has begun to drain.
 func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, error) {
 	call := sharedstate.Call{ID: p.Sched.NewID(), Kind: t.goal.callKind(), User: t.user, AtRisk: !stored.OutcomeUnknown}
 
@@ -206,13 +207,14 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 	// If the access token has expired, a request on another pod may be waiting for
 	// this lease. It would be admitted sooner than a background call, which therefore gives way.
 	failIfBusy := call.Kind == sharedstate.Background && !stored.Usable(p.Records.Now())
-	if err := p.admission.admit(&call, failIfBusy); err != nil {
+	err = p.admission.admit(&call, failIfBusy)
+	if p.draining() {
+		p.sender.cancelCall(call)
+		return nil, errPollAgain
+	}
+	if err != nil {
 		p.sender.cancelCall(call)
 		return nil, err
-	}
-	if p.draining.Load() {
-		p.sender.cancelCall(call)
-		return nil, records.ErrClosed
 	}
 
 	// Step 4: store SentAt. The compare-and-set fails if the grant has changed since
@@ -231,8 +233,9 @@ func (p *protocol) refresh(t *task, stored *records.Stored) (*grant.Record, erro
 		p.sender.cancelCall(call)
 		return nil, errPollAgain
 	}
-	if p.Sched.Uptime()-began > maxSendDelay {
-		// The process has been frozen, and another pod may have taken over and spent the token.
+	// If the process has been frozen, another pod may have taken over and spent the token.
+	wasFrozen := p.Sched.Uptime()-began > maxSendDelay
+	if wasFrozen || p.draining() {
 		p.sender.clearSentAt(stored)
 		p.sender.cancelCall(call)
 		return nil, errPollAgain

@@ -2,6 +2,7 @@ package refresh
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -84,6 +85,8 @@ type Refresher struct {
 	running sched.WaitGroup
 	// probing means that this process has a probe under way.
 	probing atomic.Bool
+	// beginDraining ends protocol.untilDraining.
+	beginDraining context.CancelFunc
 
 	mu    sync.Mutex
 	tasks map[string]*task // by user
@@ -97,17 +100,25 @@ func New(cfg Config) *Refresher {
 		}
 	}
 	reauth := &reauthTracker{Config: &cfg}
-	rf := &Refresher{cfg: &cfg, tasks: map[string]*task{}}
-	permits := &permitPoller{shared: cfg.Shared, sched: cfg.Sched, untilClosing: cfg.UntilClosing, probeIfDue: rf.ProbeIfDue}
+	untilDraining, beginDraining := context.WithCancel(cfg.UntilClosing)
+	rf := &Refresher{cfg: &cfg, beginDraining: beginDraining, tasks: map[string]*task{}}
+	permits := &permitPoller{
+		shared:        cfg.Shared,
+		sched:         cfg.Sched,
+		untilDraining: untilDraining,
+		untilClosing:  cfg.UntilClosing,
+		probeIfDue:    rf.ProbeIfDue,
+	}
 	rf.admission = &admission{shared: cfg.Shared, clock: cfg.Records.Clock, sched: cfg.Sched, permits: permits}
 	rf.sender = newSender(&cfg, rf.admission, reauth, &rf.running)
 	rf.protocol = &protocol{
-		Config:    &cfg,
-		queue:     &queue{sched: cfg.Sched},
-		admission: rf.admission,
-		sender:    rf.sender,
-		reauth:    reauth,
-		running:   &rf.running,
+		Config:        &cfg,
+		queue:         &queue{sched: cfg.Sched},
+		admission:     rf.admission,
+		sender:        rf.sender,
+		reauth:        reauth,
+		running:       &rf.running,
+		untilDraining: untilDraining,
 	}
 	return rf
 }
@@ -126,7 +137,7 @@ func (rf *Refresher) Ready() error {
 
 // Start refreshes user's grant in the background, if it is due.
 func (rf *Refresher) Start(user string) {
-	if rf.HasClient() && rf.admission.precheck(sharedstate.Background) == nil {
+	if rf.HasClient() && !rf.protocol.draining() && rf.admission.precheck(sharedstate.Background) == nil {
 		rf.joinOrStart(user, Goal{Trigger: Ahead})
 	}
 }
@@ -155,6 +166,9 @@ func (rf *Refresher) Await(ctx context.Context, user string, goal Goal, timeout 
 			return nil, ErrStillRefreshing
 		case problem.Is(t.err, problem.RefreshFailed) && t.goal.callKind() != goal.callKind():
 			// What held back another kind of call, such as one in the background, need not hold back this one.
+			continue
+		case errors.Is(t.err, records.ErrClosed) && t.goal != goal:
+			// A draining pod has refused another caller's goal. The stored token may still meet this one.
 			continue
 		case t.err != nil:
 			return nil, t.err
@@ -186,7 +200,7 @@ func (rf *Refresher) joinOrStart(user string, goal Goal) *task {
 		return nil
 	}
 	t := &task{user: user, goal: goal, ready: make(chan struct{})}
-	t.whileQueuing, t.stopQueuing = context.WithCancel(rf.cfg.UntilClosing)
+	t.whileQueuing, t.stopQueuing = context.WithCancel(rf.protocol.untilDraining)
 	rf.tasks[user] = t
 	rf.running.Go(rf.cfg.Sched, func() { rf.runTask(t) })
 	return t
@@ -210,8 +224,7 @@ func (rf *Refresher) runTask(t *task) {
 func (rf *Refresher) ProbeIfDue() {
 	state := rf.cfg.Shared.Recent()
 	suspect, due := state.Breaker.ProbeDue(rf.cfg.Records.Now())
-	exiting := rf.cfg.UntilClosing.Err() != nil || rf.protocol.draining.Load()
-	if !due || !rf.HasClient() || exiting {
+	if !due || !rf.HasClient() || rf.protocol.draining() {
 		return
 	}
 	alreadyProbing := rf.probing.Swap(true)
@@ -222,14 +235,15 @@ func (rf *Refresher) ProbeIfDue() {
 		defer rf.probing.Store(false)
 		if suspect != "" {
 			// The outcome goes to the breaker, which admits the second probe only if it is still needed.
-			_, _ = rf.Await(rf.cfg.UntilClosing, suspect, Goal{Trigger: Probe}, callTimeout)
+			_, _ = rf.Await(rf.cfg.UntilClosing, suspect, Goal{Trigger: Probe}, CallTimeout)
 		}
 		rf.sender.probeWithMadeUpToken()
 	})
 }
 
-// Drain makes the Refresher send no more refresh tokens. Refreshes that have sent theirs go on.
-func (rf *Refresher) Drain() { rf.protocol.draining.Store(true) }
+// Drain makes the Refresher send no more refresh tokens. Refreshes that have sent theirs go on. The others stop
+// waiting for a turn or a permit and release their leases, but still wait for a refresh that another pod is making.
+func (rf *Refresher) Drain() { rf.beginDraining() }
 
 // Wait waits until the refreshes under way have ended, or ctx has. It returns the
 // users whose new tokens may be lost if the process exits. Call it after UntilClosing has ended.

@@ -78,6 +78,12 @@ func TestAPodThatIsExitingSendsNoToken(t *testing.T) {
 				return noFault
 			})
 		},
+		"draining while SentAt is stored": func(p *pod) {
+			p.conn.onNext("Swap", func() fault {
+				p.Drain()
+				return noFault
+			})
+		},
 	} {
 		runCase(t, name, func(t *testing.T, r *rig) {
 			r.put("alice", expired)

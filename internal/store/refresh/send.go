@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	// callTimeout is generous, because giving up on a token call may lose the grant.
-	callTimeout = 40 * time.Second
+	// CallTimeout is generous, because giving up on a token call may lose the grant.
+	CallTimeout = 40 * time.Second
 	// madeUpCallTimeout can be short, because no grant is at stake.
-	madeUpCallTimeout = callTimeout / 4
+	madeUpCallTimeout = CallTimeout / 4
 	// maxConcurrentSaveRetries keeps unsaved grants from taking up every connection to Redis.
 	maxConcurrentSaveRetries = 2
 )
@@ -58,7 +58,7 @@ func newSender(cfg *Config, admission *admission, reauth *reauthTracker, running
 func (s *sender) send(t *task, call sharedstate.Call, before grant.Record) (*grant.Record, error) {
 	// Step 5: send the refresh token.
 	t.tokenSent.Store(true)
-	response := s.exchange(t.goal.Trigger, before.Refresh, callTimeout)
+	response := s.exchange(t.goal.Trigger, before.Refresh, CallTimeout)
 	// A write to the log can block or kill the process, so it waits until the tokens are safe.
 	defer s.logResponse(t, response)
 
