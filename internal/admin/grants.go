@@ -11,6 +11,7 @@ import (
 
 	"harvest-proxy/internal/admin/connect"
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/base/shutdown"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/tokenstore"
 )
@@ -108,9 +109,15 @@ func (g *Grants) logImports(users []string, options tokenstore.ImportOptions) {
 	}
 }
 
+var errDraining = problem.New(problem.Overloaded,
+	"This proxy is shutting down, and starts no more refreshes. The grant is unchanged, so try again at another pod.")
+
 // Refresh refreshes user's grant now, even if it is not due.
 func (g *Grants) Refresh(ctx context.Context, user string) (tokenstore.Status, error) {
 	status, err := g.Store.Refresh(ctx, user)
+	if errors.Is(err, shutdown.ErrDraining) {
+		return status, errDraining
+	}
 	if err == nil {
 		g.logChange("refresh", user)
 	}
