@@ -35,6 +35,7 @@ func OpenAuthority(dir string) (*Authority, error) {
 	}
 
 	bundle := ca.Bundle(PublicRoots(os.Getenv("SSL_CERT_FILE")))
+	// These files are not synced to disk, which could delay the start, since every start writes them anew.
 	certErr := writeAtomically(filepath.Join(publicDir, "ca.pem"), ca.PEM(), 0o644, os.Rename)
 	bundleErr := writeAtomically(filepath.Join(publicDir, "bundle.pem"), bundle, 0o644, os.Rename)
 	return ca, errors.Join(certErr, bundleErr)
@@ -51,15 +52,29 @@ func createKeyFile(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = writeAtomically(path, privatePEM, 0o600, os.Link)
+	err = writeAtomically(path, privatePEM, 0o600, syncAndLink)
 	if errors.Is(err, fs.ErrExist) {
 		return os.ReadFile(path)
 	}
 	return privatePEM, err
 }
 
+// syncAndLink is os.Link for a file that must be whole after a crash.
+func syncAndLink(from, to string) error {
+	file, err := os.OpenFile(from, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	if err := errors.Join(syncErr, closeErr); err != nil {
+		return err
+	}
+	return os.Link(from, to)
+}
+
 // writeAtomically writes a temporary file and then publishes it at path, so that no reader sees part of it.
-// publish is os.Rename to replace an existing file, or os.Link to fail with fs.ErrExist instead.
+// publish is os.Rename to replace an existing file, or syncAndLink to fail with fs.ErrExist instead.
 func writeAtomically(path string, content []byte, mode fs.FileMode, publish func(from, to string) error) error {
 	temp, err := os.CreateTemp(filepath.Dir(path), ".new-*")
 	if err != nil {
@@ -69,9 +84,8 @@ func writeAtomically(path string, content []byte, mode fs.FileMode, publish func
 
 	_, writeErr := temp.Write(content)
 	chmodErr := temp.Chmod(mode)
-	syncErr := temp.Sync()
 	closeErr := temp.Close()
-	if err := errors.Join(writeErr, chmodErr, syncErr, closeErr); err != nil {
+	if err := errors.Join(writeErr, chmodErr, closeErr); err != nil {
 		return err
 	}
 	return publish(temp.Name(), path)
