@@ -100,15 +100,13 @@ func (a *App) deliverWebhook(ctx context.Context, event tokenstore.Event) error 
 func (s *Server) shutDown(upkeep *sync.WaitGroup) error {
 	a := s.app
 	s.shuttingDown.Store(true)
+	a.StopRefreshingInTime()
 	a.Log.Info("shutting down")
 	time.Sleep(a.Settings.DrainDelay)
 
 	timeout := a.Settings.ShutdownTimeout
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	// No refresh starts in the second half of the timeout. It might be cut off, and that would lose the grant.
-	stopRefreshing := time.AfterFunc(timeout/2, a.Store.Drain)
-	defer stopRefreshing.Stop()
 	// No call to Harvest starts in the last fifth. It might be cut off, and its client would not know whether it
 	// took effect. The requests that still wait then are told to try again.
 	stopSending := time.AfterFunc(timeout-timeout/5, s.proxy.stopSending)

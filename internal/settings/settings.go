@@ -54,7 +54,7 @@ type Settings struct {
 	CacheTTL        time.Duration `env:"PROXY_CACHE_TTL" envDefault:"2s" want:"a duration such as 2s" about:"How long to use a grant without asking Redis"`
 	UpstreamTimeout time.Duration `env:"PROXY_UPSTREAM_TIMEOUT" envDefault:"60s" want:"a duration such as 60s" about:"How long Harvest may be silent"`
 	DrainDelay      time.Duration `env:"PROXY_DRAIN_DELAY" envDefault:"0s" want:"a duration such as 5s" about:"How long to go on serving after SIGTERM"`
-	ShutdownTimeout time.Duration `env:"PROXY_SHUTDOWN_TIMEOUT" envDefault:"25s" want:"a duration such as 25s" about:"The time after that to finish and save"`
+	ShutdownTimeout time.Duration `env:"PROXY_SHUTDOWN_TIMEOUT" envDefault:"45s" want:"a duration such as 45s" about:"The time after that to finish; a refresh needs 45s"`
 
 	RateLimit        ratelimit.Limit `env:"PROXY_RATE_LIMIT" envDefault:"100/15s" want:"a count and a period of up to 24h, such as 100/15s, or off" about:"Calls for each account, or off"`
 	ReportsRateLimit ratelimit.Limit `env:"PROXY_REPORTS_RATE_LIMIT" envDefault:"100/15m" want:"a count and a period of up to 24h, such as 100/15m, or off" about:"Reports for each account, or off"`

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -36,7 +37,7 @@ grants still need reauthorization, and 1 if any failed otherwise or were not tri
 		}
 		return nil
 	}
-	cmd.RunE = withApp(p, func(cmd *cobra.Command, a *app.App, args []string) error {
+	run := withApp(p, func(cmd *cobra.Command, a *app.App, args []string) error {
 		app.SurviveBrokenPipes()
 		if *state != "" {
 			return refreshAll(cmd, a.Grants(via), *state, *asJSON)
@@ -47,6 +48,14 @@ grants still need reauthorization, and 1 if any failed otherwise or were not tri
 		}
 		return printStatus(cmd.OutOrStdout(), status, *asJSON)
 	})
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		// The command may seem stuck while it waits for Harvest, and a second signal would end it at once.
+		cancelNotice := context.AfterFunc(cmd.Context(), func() {
+			fmt.Fprintln(cmd.ErrOrStderr(), "Finishing any refresh under way, since another interrupt could lose its grant.")
+		})
+		defer cancelNotice()
+		return run(cmd, args)
+	}
 	return cmd
 }
 

@@ -12,6 +12,7 @@ func serveCommand(p app.Process) *cobra.Command {
 		Short: "Run the proxy (the default)",
 		Long: `Run the proxy until SIGTERM or an interrupt, serve for PROXY_DRAIN_DELAY more,
 then finish the requests and refreshes under way. A second signal ends it at once.
+No refresh starts in the last 45s of PROXY_DRAIN_DELAY plus PROXY_SHUTDOWN_TIMEOUT.
 Exits with 1 if a refreshed grant could not be saved.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			app.SurviveBrokenPipes()

@@ -18,6 +18,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/caarlos0/env/v11"
 
@@ -108,7 +109,7 @@ func (p Program) runBesideProxy(a *app.App, signals <-chan os.Signal) (code int,
 	}
 	err = trustCA(vars, ca, bundleDir)
 	if err == nil {
-		code, err = p.startAndWait(toEnviron(vars), signals)
+		code, err = p.startAndWait(a, toEnviron(vars), signals)
 	}
 
 	stopProxy()
@@ -117,7 +118,7 @@ func (p Program) runBesideProxy(a *app.App, signals <-chan os.Signal) (code int,
 }
 
 // startAndWait starts the program, forwards signals to it until it ends, and returns its exit code.
-func (p Program) startAndWait(environ []string, signals <-chan os.Signal) (code int, err error) {
+func (p Program) startAndWait(a *app.App, environ []string, signals <-chan os.Signal) (code int, err error) {
 	name := p.Args[0]
 	cmd := exec.Command(name, p.Args[1:]...)
 	cmd.Env = environ
@@ -139,6 +140,10 @@ func (p Program) startAndWait(environ []string, signals <-chan os.Signal) (code 
 	for {
 		select {
 		case sig := <-signals:
+			if sig == syscall.SIGTERM {
+				// A kill may follow before the program has ended. Other signals need not mean that it is to end.
+				a.StopRefreshingInTime()
+			}
 			forwardSignal(sig, cmd.Process)
 		case err := <-ended:
 			// Wait also returns an error for an exit code other than 0, which is no failure of the runner's.

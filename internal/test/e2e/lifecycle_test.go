@@ -79,7 +79,8 @@ func TestPodServesThroughTheDrainDelayUntilASecondSignal(t *testing.T) {
 }
 
 func TestRollingRestartDropsNoRequestAndLosesNoGrant(t *testing.T) {
-	f := newFixture(t, shortLived, realRedis, "PROXY_DRAIN_DELAY=1s")
+	// The timeout leaves 15 s in which a request that outlasts this short drain delay can still get its refresh.
+	f := newFixture(t, shortLived, realRedis, "PROXY_DRAIN_DELAY=1s", "PROXY_SHUTDOWN_TIMEOUT=1m")
 	const users, callers = 6, 6
 	for i := range users {
 		f.put(fmt.Sprint("user", i), f.harvest.Authorize(fmt.Sprint("user", i)))
