@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"regexp"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -144,10 +145,12 @@ func TestHealthcheckFailsOnlyEverWith1(t *testing.T) {
 	r := newRigWithoutRedis(t)
 	r.set("PROXY_OPS_LISTEN=127.0.0.1:" + testrig.FreePort(t))
 	r.run("healthcheck").want(exitFailed, "", "no proxy answers")
+	r.run("healthcheck --wait 20ms").want(exitFailed, "", "gave up waiting: no proxy answers")
 	r.set("PROXY_OPS_LISTEN=" + strings.TrimPrefix(r.harvest.APIURL, "http://"))
 	r.run("healthcheck").want(exitFailed, "", "/healthz at PROXY_OPS_LISTEN answered")
 	r.set("PROXY_OPS_LISTEN=no port")
 	r.run("healthcheck").want(exitFailed, "", "PROXY_OPS_LISTEN: must be")
+	r.run("healthcheck --wait 24h").want(exitFailed, "", "PROXY_OPS_LISTEN: must be")
 }
 
 func TestDoctorFailsForAProblemButNotForAWarning(t *testing.T) {
@@ -172,4 +175,14 @@ func TestRunLeavesLaterFlagsToItsProgramAndExitsAsItDoes(t *testing.T) {
 	sh := testrig.Need(t, "sh")
 	r.runArgs(t.Context(), strings.NewReader(""), "run", "--user", "alice", sh, "-c", `echo "$1"; exit 9`, "sh", "--user").
 		want(9, "", "").wantStdout("--user\n")
+}
+
+func TestPrestopFailsWith1IfNoProxyRuns(t *testing.T) {
+	r := newRigWithoutRedis(t)
+	r.set("PROXY_OPS_LISTEN=127.0.0.1:" + testrig.FreePort(t))
+	want := "no proxy runs"
+	if runtime.GOOS != "linux" {
+		want = "only on Linux"
+	}
+	r.run("prestop").want(exitFailed, "", want)
 }
