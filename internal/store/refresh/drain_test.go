@@ -105,7 +105,7 @@ func TestDrainEndsTheWaitsForPermitsAndTurnsAndFreesTheirLeases(t *testing.T) {
 }
 
 func TestADrainingPodFinishesItsCallAndUsesThoseOfOthers(t *testing.T) {
-	run(t, func(t *testing.T, r *rig) {
+	run(t, func(_ *testing.T, r *rig) {
 		r.put("alice", expired)
 		r.put("bob", due)
 		r.respondAfter(3 * time.Second)
@@ -122,7 +122,7 @@ func TestADrainingPodFinishesItsCallAndUsesThoseOfOthers(t *testing.T) {
 }
 
 func TestTheRefusalOfOneGoalDoesNotFailAnotherThatIsMet(t *testing.T) {
-	run(t, func(t *testing.T, r *rig) {
+	run(t, func(_ *testing.T, r *rig) {
 		r.put("alice", due)
 		p := r.newPod()
 		p.Drain()
