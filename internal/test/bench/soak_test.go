@@ -22,7 +22,9 @@ func (b *bench) soakTest() {
 	const tokenLife, steps = 6 * time.Second, 20
 	step := b.soak / steps
 	harvest, issue := b.harvest(fake.Options{TokenLife: tokenLife, Unlimited: true})
-	redis, environ := b.deployment(append(harvest.Environ(), "PROXY_RATE_LIMIT="+unreached, "PROXY_SWEEP_INTERVAL=1s", "PROXY_DRAIN_DELAY=200ms")...)
+	// The timeout leaves 15 s in which a request that outlasts the short drain delay can still get its refresh.
+	redis, environ := b.deployment(append(harvest.Environ(), "PROXY_RATE_LIMIT="+unreached, "PROXY_SWEEP_INTERVAL=1s",
+		"PROXY_DRAIN_DELAY=200ms", "PROXY_SHUTDOWN_TIMEOUT=1m")...)
 	users := b.connect(environ, "user", 50, tokenLife, issue)
 	var pods [3]atomic.Pointer[subject]
 	for i := range pods {
