@@ -160,7 +160,7 @@ func (f *fixture) awaitJob(name string) {
 
 // curlCommand calls a URL from a pod's application, and prints the response's status after its body.
 func curlCommand(pod string, args ...string) []string {
-	return slices.Concat([]string{"kubectl", "exec", pod, "--container=application", "--",
+	return slices.Concat([]string{"kubectl", "exec", pod, "--",
 		"curl", "--silent", "--show-error", "--max-time", "60", "--write-out", " status=%{http_code}"}, args)
 }
 

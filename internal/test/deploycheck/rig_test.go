@@ -25,14 +25,10 @@ func TestMain(m *testing.M) { testrig.RunWithPrograms(m) }
 // run returns the output of a command that must succeed.
 func run(t *testing.T, dir string, environ []string, command ...string) string {
 	t.Helper()
-	var complaints strings.Builder
 	cmd := exec.CommandContext(t.Context(), testrig.Need(t, command[0]), command[1:]...)
-	cmd.Dir, cmd.Env, cmd.Stderr = dir, slices.Concat(os.Environ(), environ), &complaints
-	out, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("%v: %v\n%s%s", command, err, out, &complaints)
-	}
-	return strings.TrimSpace(string(out))
+	cmd.Dir = dir
+	cmd.Env = slices.Concat(os.Environ(), environ)
+	return testrig.Output(t, cmd)
 }
 
 func readFile(path string) string { return string(testrig.Must(os.ReadFile(path))) }
