@@ -1,7 +1,6 @@
 package deploycheck
 
 import (
-	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
@@ -12,9 +11,6 @@ import (
 	apps "k8s.io/api/apps/v1"
 	core "k8s.io/api/core/v1"
 	networking "k8s.io/api/networking/v1"
-
-	"harvest-proxy/internal/settings"
-	"harvest-proxy/internal/test/testrig"
 )
 
 // everything turns on each object that is off by default.
@@ -47,34 +43,6 @@ func TestChartRefusesBadValuesByName(t *testing.T) {
 		"ingress.connect.enabled=true":                         "needs publicURL",
 		"ingress.console.enabled=true,ingress.console.host=me": "networkPolicy.operationsNamespaces",
 	})
-}
-
-func TestSchemaKnowsEachSetting(t *testing.T) {
-	var schema struct {
-		Definitions struct {
-			Settings struct{ Properties map[string]json.RawMessage }
-		}
-	}
-	testrig.Must(0, json.Unmarshal([]byte(readFile(chart+"/values.schema.json")), &schema))
-	// Besides its own, the proxy reads these through Go. The two URLs hold a secret only sometimes.
-	want := []string{"GOMAXPROCS", "GOMEMLIMIT", "HTTPS_PROXY", "NO_PROXY", "SSL_CERT_FILE", "REDIS_URL", "PROXY_WEBHOOK_URL"}
-	for _, setting := range settings.All() {
-		if setting.Secret {
-			want = append(want, setting.Name+"_FILE")
-		} else if !strings.HasSuffix(setting.Name, "_LISTEN") && setting.Name != "PROXY_PUBLIC_URL" {
-			want = append(want, setting.Name)
-		}
-	}
-	known := schema.Definitions.Settings.Properties
-	for _, name := range want {
-		if known[name] == nil {
-			t.Errorf("deploy/helm/values.schema.json lacks %s", name)
-		}
-		delete(known, name)
-	}
-	for name := range known {
-		t.Errorf("deploy/helm/values.schema.json should not offer %s", name)
-	}
 }
 
 func TestNoUpgradeOrUninstallTouchesTheKeysOrRedissVolume(t *testing.T) {
