@@ -4,8 +4,15 @@
 image:
   repository: registry.example/harvest-proxy
   tag: 1.0.0
+  # A digest, such as "sha256:…", takes the tag's place.
+  digest: ""
+  # Always, IfNotPresent or Never. Without one, Kubernetes chooses.
+  pullPolicy: ""
   # The names of Secrets for pulling it.
   pullSecrets: []
+
+# True leaves runAsUser, runAsGroup and fsGroup out of every pod and sidecar, as OpenShift requires.
+platformAssignsIDs: false
 
 # The Secret that you have made, with the keys client-id, client-secret, encryption-keys,
 # redis-password and admin-token. The chart never makes, changes or deletes it.
@@ -20,6 +27,7 @@ publicURL: ""
 
 # The settings of every proxy, by their names in docs/reference.md. Harvest asks for a
 # HARVEST_USER_AGENT with a name and a contact, such as "Acme timesheets (platform@example.com)".
+# PROXY_LISTEN and PROXY_OPS_LISTEN are for a chart that depends on this one, and move only its own sidecars' ports.
 settings: {}
 
 standalone:
@@ -33,8 +41,19 @@ standalone:
     requests: {cpu: 50m, memory: 32Mi}
     limits: {memory: 384Mi}
   podAnnotations: {}
+  # Further labels. Those by which the chart selects its pods are refused.
+  podLabels: {}
   nodeSelector: {}
   tolerations: []
+  affinity: {}
+  # Select these pods with the label "harvest-proxy: standalone".
+  topologySpreadConstraints: []
+  priorityClassName: ""
+  # An existing service account. Its token is not mounted.
+  serviceAccountName: ""
+  # These are merged over the contexts in docs/helm.md, and a null removes a field.
+  podSecurityContext: {}
+  securityContext: {}
 
 # For the template "harvest-proxy.sidecar".
 sidecar:
@@ -44,11 +63,16 @@ sidecar:
     limits: {memory: 256Mi}
   # Further keys of the Secret to mount in /run/secrets/harvest-proxy, such as Redis's CA.
   extraSecretKeys: []
+  # This is merged over the context in docs/helm.md, and a null removes a field.
+  securityContext: {}
 
 redis:
   # To use your own Redis, turn this off and set settings.REDIS_URL.
   enabled: true
+  # The name may end in a digest. The pull policy and the Secrets are as for the proxy's image.
   image: redis:7.2
+  pullPolicy: ""
+  pullSecrets: []
   # Room for 100,000 grants.
   maxmemory: 192mb
   # The limit is over twice maxmemory, since rewriting the append-only file forks the server.
@@ -59,8 +83,19 @@ redis:
   storage: 1Gi
   storageClass: ""
   podAnnotations: {}
+  # Further labels. Those by which the chart selects its pods are refused.
+  podLabels: {}
   nodeSelector: {}
   tolerations: []
+  affinity: {}
+  # Select this pod with the label "app.kubernetes.io/name: harvest-proxy-redis".
+  topologySpreadConstraints: []
+  priorityClassName: ""
+  # An existing service account. Its token is not mounted.
+  serviceAccountName: ""
+  # These are merged over the contexts in docs/helm.md, and a null removes a field.
+  podSecurityContext: {}
+  securityContext: {}
 
 # Who may reach the standalone proxy and Redis. The policies admit a mesh: see docs/meshes.md.
 networkPolicy:

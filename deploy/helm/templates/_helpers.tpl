@@ -23,7 +23,39 @@ labels:
 
 {{- define "harvest-proxy.image" -}}
 {{- $value := .Chart.IsRoot | ternary "image.repository" "harvest-proxy.image.repository" -}}
-{{- required (printf "Set %s to where you have pushed the proxy's image. No image is published." $value) .Values.image.repository }}:{{ .Values.image.tag }}
+{{- $missing := printf "Set %s to where you have pushed the proxy's image. No image is published." $value }}
+{{- $repository := required $missing .Values.image.repository }}
+{{- if .Values.image.digest }}
+{{- $repository }}@{{ .Values.image.digest }}
+{{- else }}
+{{- $repository }}:{{ .Values.image.tag }}
+{{- end }}
+{{- end }}
+
+{{- /* A pod's imagePullSecrets, from a list of names. */}}
+{{- define "harvest-proxy.pullSecrets" -}}
+{{- with . }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ quote . }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- /* A pod's labels as JSON, from a list of the value's name, the labels that it holds, and the chart's own. */}}
+{{- define "harvest-proxy.podLabels" -}}
+{{- $value := index . 0 }}
+{{- $given := index . 1 | default dict }}
+{{- $own := index . 2 }}
+{{- $labels := mergeOverwrite dict $given $own }}
+{{- range $name, $label := $given }}
+{{- $changesOwn := ne $label (get $labels $name) }}
+{{- $selected := or (eq $name "harvest-proxy") (and (eq $name "app.kubernetes.io/name") (eq $label "harvest-proxy-redis")) }}
+{{- if or $changesOwn (and $selected (not (hasKey $own $name))) }}
+{{- fail (printf "Take %s out of %s. The chart's Services and network policies select pods by that label." $name $value) }}
+{{- end }}
+{{- end }}
+{{- toJson $labels }}
 {{- end }}
 
 {{- /* The probes of every proxy. */}}
@@ -45,12 +77,24 @@ livenessProbe:
 {{- end }}
 {{- end }}
 
-{{- /* Where a pod may run, from the values of the standalone proxy or of Redis. */}}
+{{- /* Where a pod runs, and as which service account, from the values of the standalone proxy or of Redis. */}}
 {{- define "harvest-proxy.placement" -}}
 {{- with .nodeSelector }}
 nodeSelector: {{ toJson . }}
 {{- end }}
 {{- with .tolerations }}
 tolerations: {{ toJson . }}
+{{- end }}
+{{- with .affinity }}
+affinity: {{ toJson . }}
+{{- end }}
+{{- with .topologySpreadConstraints }}
+topologySpreadConstraints: {{ toJson . }}
+{{- end }}
+{{- with .priorityClassName }}
+priorityClassName: {{ quote . }}
+{{- end }}
+{{- with .serviceAccountName }}
+serviceAccountName: {{ quote . }}
 {{- end }}
 {{- end }}

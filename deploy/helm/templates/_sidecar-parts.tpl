@@ -3,10 +3,10 @@
 application:
   env:
     - name: HARVEST_BASE_URL
-      value: http://127.0.0.1:7480{{ if not .v1 }}/v2{{ end }}
+      value: {{ .ports.url }}{{ if not .v1 }}/v2{{ end }}
   {{- if .httpsProxy }}
-    - {name: HTTPS_PROXY, value: "http://127.0.0.1:7480"}
-    - {name: https_proxy, value: "http://127.0.0.1:7480"}
+    - {name: HTTPS_PROXY, value: {{ quote .ports.url }}}
+    - {name: https_proxy, value: {{ quote .ports.url }}}
     - {name: NODE_USE_ENV_PROXY, value: "1"}
     - {name: NODE_EXTRA_CA_CERTS, value: /run/harvest-proxy-ca/ca.pem}
     - {name: SSL_CERT_FILE, value: /run/harvest-proxy-ca/bundle.pem}
@@ -19,6 +19,9 @@ application:
 sidecar:
   name: harvest-proxy
   image: {{ include "harvest-proxy.image" .chart | quote }}
+  {{- with .chart.Values.image.pullPolicy }}
+  imagePullPolicy: {{ . }}
+  {{- end }}
   envFrom:
     - configMapRef:
         name: harvest-proxy
@@ -37,7 +40,7 @@ sidecar:
     {{- end }}
   ports:
     - name: harvest-ops
-      containerPort: 7481
+      containerPort: {{ .ports.ops }}
   lifecycle:
     # This holds the application back until the proxy listens.
     postStart:
@@ -47,14 +50,7 @@ sidecar:
       exec: {command: [harvest-proxy, prestop]}
   {{- include "harvest-proxy.probes" . | nindent 2 }}
   resources: {{ toJson .chart.Values.sidecar.resources }}
-  securityContext:
-    runAsNonRoot: true
-    runAsUser: 65532
-    runAsGroup: 65532
-    readOnlyRootFilesystem: true
-    allowPrivilegeEscalation: false
-    capabilities: {drop: [ALL]}
-    seccompProfile: {type: RuntimeDefault}
+  securityContext: {{ include "harvest-proxy.sidecar.securityContext" .chart }}
   volumeMounts:
     - {name: harvest-proxy, mountPath: /run/secrets/harvest-proxy, readOnly: true}
     {{- if .httpsProxy }}
@@ -64,9 +60,8 @@ volumes:
   - name: harvest-proxy
     secret:
       secretName: {{ .chart.Values.existingSecret | quote }}
-      # The admin token is left out. Only the standalone proxy has it.
       items:
-        {{- range concat (list "client-id" "client-secret" "encryption-keys" "redis-password") .chart.Values.sidecar.extraSecretKeys | uniq }}
+        {{- range include "harvest-proxy.sidecarSecretKeys" .chart | fromJsonArray }}
         - {key: {{ quote . }}, path: {{ quote . }}}
         {{- end }}
   {{- if .httpsProxy }}

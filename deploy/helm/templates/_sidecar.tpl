@@ -4,7 +4,7 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
   context     The calling chart's top-level context, "$". Required.
   pod         The pod template, with its metadata and spec, as YAML or as a dict. Required.
   user        The user of requests that name none.
-  settings    A dict of settings for this sidecar alone.
+  settings    A dict of settings for this sidecar alone. PROXY_LISTEN and PROXY_OPS_LISTEN move its ports.
   httpsProxy  True makes the sidecar the containers' HTTPS_PROXY too.
   native      Whether it is a native sidecar. The default is true from Kubernetes 1.29.
 */}}
@@ -27,14 +27,27 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- /* An ordinary container gets SIGTERM together with the application. */}}
 {{- $_ = set $settings "PROXY_DRAIN_DELAY" (printf "%ds" $applicationSeconds) }}
 {{- end }}
-{{- if not (include "harvest-proxy.installs" $chart) }}
-{{- /* The chart's settings go in the container's env, since this release has no ConfigMap. */}}
-{{- $settings = mergeOverwrite $settings $chart.Values.settings }}
+{{- $ofChart := include "harvest-proxy.settings" $chart.Values.settings | fromJson }}
+{{- if include "harvest-proxy.installs" $chart }}
+{{- /* This release's ConfigMap has all the chart's settings but these. */}}
+{{- $settings = mergeOverwrite $settings (pick $ofChart "PROXY_LISTEN" "PROXY_OPS_LISTEN") }}
+{{- else }}
+{{- $settings = mergeOverwrite $settings $ofChart }}
 {{- end }}
-{{- $settings = mergeOverwrite $settings (.settings | default dict) }}
-{{- $v1 := $settings.HARVEST_API_VERSION | default $chart.Values.settings.HARVEST_API_VERSION | toString | eq "v1" }}
+{{- /* A null in the argument becomes an empty variable, which hides the namespace's setting. */}}
+{{- $ofArgument := .settings | default dict }}
+{{- range $name, $value := $ofArgument }}
+{{- $_ = set $settings $name "" }}
+{{- end }}
+{{- $settings = mergeOverwrite $settings (include "harvest-proxy.settings" $ofArgument | fromJson) }}
 
-{{- $parts := include "harvest-proxy.sidecar.parts" (dict "chart" $chart "httpsProxy" .httpsProxy "v1" $v1) | fromYaml }}
+{{- $effective := mergeOverwrite dict $ofChart $settings }}
+{{- $v1 := $settings.HARVEST_API_VERSION | default $ofChart.HARVEST_API_VERSION | toString | trim | eq "v1" }}
+{{- $ports := include "harvest-proxy.sidecar.ports" $effective | fromJson }}
+{{- include "harvest-proxy.sidecar.checkPortsAreFree" (list $spec $ports) }}
+
+{{- $choices := dict "chart" $chart "httpsProxy" .httpsProxy "v1" $v1 "ports" $ports }}
+{{- $parts := include "harvest-proxy.sidecar.parts" $choices | fromYaml }}
 {{- $sidecar := $parts.sidecar }}
 {{- include "harvest-proxy.putByName" (list $sidecar "env" (include "harvest-proxy.env" $settings | fromYamlArray)) }}
 {{- range $container := $spec.containers }}
@@ -71,7 +84,7 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- end }}
 
 {{- with .user }}
-{{- $_ = set $annotations "harvest-proxy/user" (toString .) }}
+{{- $_ = set $annotations "harvest-proxy/user" (include "harvest-proxy.text" .) }}
 {{- end }}
 {{- $metadata := dict "labels" (dict "harvest-proxy" "sidecar") }}
 {{- with $annotations }}

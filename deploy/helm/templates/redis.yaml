@@ -1,4 +1,6 @@
 {{- if and (include "harvest-proxy.installs" .) .Values.redis.enabled }}
+{{- $labels := dict "app.kubernetes.io/name" "harvest-proxy-redis" }}
+{{- $ids := dict "runAsUser" 999 "runAsGroup" 999 "fsGroup" 999 }}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -10,22 +12,21 @@ spec:
     matchLabels: {app.kubernetes.io/name: harvest-proxy-redis}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: harvest-proxy-redis}
+      labels: {{ include "harvest-proxy.podLabels" (list "redis.podLabels" .Values.redis.podLabels $labels) }}
       {{- with .Values.redis.podAnnotations }}
       annotations: {{ toJson . }}
       {{- end }}
     spec:
       automountServiceAccountToken: false
+      {{- include "harvest-proxy.pullSecrets" .Values.redis.pullSecrets | indent 6 }}
       {{- include "harvest-proxy.placement" .Values.redis | indent 6 }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 999
-        runAsGroup: 999
-        fsGroup: 999
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{ include "harvest-proxy.podSecurityContext" (list . $ids .Values.redis.podSecurityContext) }}
       containers:
         - name: redis
           image: {{ .Values.redis.image | quote }}
+          {{- with .Values.redis.pullPolicy }}
+          imagePullPolicy: {{ . }}
+          {{- end }}
           # Redis is given the password's hash, so that no process list shows the password.
           command:
             - sh
@@ -45,10 +46,7 @@ spec:
             tcpSocket: {port: redis}
             periodSeconds: 2
           resources: {{ toJson .Values.redis.resources }}
-          securityContext:
-            readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
-            capabilities: {drop: [ALL]}
+          securityContext: {{ include "harvest-proxy.containerSecurityContext" (list . .Values.redis.securityContext) }}
           volumeMounts:
             - name: data
               mountPath: /data

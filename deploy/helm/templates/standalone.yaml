@@ -4,6 +4,13 @@
 {{- with .Values.publicURL }}
 {{- $_ := set $settings "PROXY_PUBLIC_URL" . }}
 {{- end }}
+{{- $settings = mergeOverwrite $settings (include "harvest-proxy.settings" .Values.standalone.settings | fromJson) }}
+{{- $shared := include "harvest-proxy.sharedSettings" . | fromJson }}
+{{- /* The shared settings are checked first, so that a fault in them is not blamed on this pod's own. */}}
+{{- include "harvest-proxy.checkSharedSettings" (list . $shared) }}
+{{- include "harvest-proxy.checkStandaloneSettings" (mergeOverwrite dict $shared $settings) }}
+{{- $labels := dict "harvest-proxy" "standalone" }}
+{{- $ids := dict "runAsUser" 65532 "runAsGroup" 65532 }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -14,36 +21,30 @@ spec:
     matchLabels: {harvest-proxy: standalone}
   template:
     metadata:
-      labels: {harvest-proxy: standalone}
+      labels: {{ include "harvest-proxy.podLabels" (list "standalone.podLabels" .Values.standalone.podLabels $labels) }}
       annotations:
         {{- /* A change to the settings restarts the pod. */}}
-        harvest-proxy/settings: {{ toJson .Values.settings | sha256sum | quote }}
+        harvest-proxy/settings: {{ omit .Values.settings "PROXY_LISTEN" "PROXY_OPS_LISTEN" | toJson | sha256sum | quote }}
         {{- with .Values.standalone.podAnnotations }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: {{ .Values.standalone.terminationGracePeriodSeconds }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
-        {{- end }}
-      {{- end }}
+      {{- include "harvest-proxy.pullSecrets" .Values.image.pullSecrets | indent 6 }}
       {{- include "harvest-proxy.placement" .Values.standalone | indent 6 }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile: {type: RuntimeDefault}
+      securityContext: {{ include "harvest-proxy.podSecurityContext" (list . $ids .Values.standalone.podSecurityContext) }}
       containers:
         - name: harvest-proxy
           image: {{ include "harvest-proxy.image" . | quote }}
+          {{- with .Values.image.pullPolicy }}
+          imagePullPolicy: {{ . }}
+          {{- end }}
           envFrom:
             - configMapRef:
                 name: harvest-proxy
           env:
-            {{- include "harvest-proxy.env" (mergeOverwrite $settings .Values.standalone.settings) | indent 12 }}
+            {{- include "harvest-proxy.env" $settings | indent 12 }}
           ports:
             - name: harvest-ops
               containerPort: 7481
@@ -55,10 +56,7 @@ spec:
             failureThreshold: 30
           {{- include "harvest-proxy.probes" . | nindent 10 }}
           resources: {{ toJson .Values.standalone.resources }}
-          securityContext:
-            readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
-            capabilities: {drop: [ALL]}
+          securityContext: {{ include "harvest-proxy.containerSecurityContext" (list . .Values.standalone.securityContext) }}
           volumeMounts:
             - name: secrets
               mountPath: /run/secrets/harvest-proxy

@@ -59,8 +59,13 @@ func template(t *testing.T, dir string, flags ...string) namespace {
 
 // withDependency returns a copy of a chart that depends on ours, with that dependency fetched.
 func withDependency(t *testing.T, source string) string {
+	return withDependencyOn(t, chart, source)
+}
+
+// withDependencyOn is withDependency for another version of our chart.
+func withDependencyOn(t *testing.T, ours, source string) string {
 	dir := t.TempDir()
-	for name, from := range map[string]string{"helm": chart, "dependent": source} {
+	for name, from := range map[string]string{"helm": ours, "dependent": source} {
 		testrig.Must(0, os.CopyFS(filepath.Join(dir, name), os.DirFS(from)))
 	}
 	runHelm(t, "dependency", "update", dir+"/dependent")
@@ -82,4 +87,14 @@ func wantRefusals(t *testing.T, dir, flag string, refusals map[string]string) {
 			t.Errorf("%s should be refused with %q, but gave: %v", values, text, err)
 		}
 	}
+}
+
+// valuesFlag returns the flag that gives Helm a file with these values.
+func valuesFlag(t *testing.T, values string) string {
+	return "--values=" + writeFile(t.TempDir(), "values.yaml", values)
+}
+
+// releasedChart returns the folder of a released chart, which has none of the values that were added since.
+func releasedChart(t *testing.T) string {
+	return testrig.Checkout(t, "ba6613e") + "/deploy/helm"
 }

@@ -26,7 +26,8 @@ func TestEveryPodMeetsTheRestrictedProfile(t *testing.T) {
 }
 
 func everyPodIsRestricted(t *testing.T, n namespace) {
-	evaluator, pods := testrig.Must(policy.NewEvaluator(policy.DefaultChecks(), nil)), n.pods()
+	evaluator := testrig.Must(policy.NewEvaluator(policy.DefaultChecks(), nil))
+	pods := n.pods()
 	for name, pod := range pods {
 		verdicts := evaluator.EvaluatePod(api.LevelVersion{Level: api.LevelRestricted, Version: api.LatestVersion()}, &pod.ObjectMeta, &pod.Spec)
 		if verdict := policy.AggregateCheckResults(verdicts); !verdict.Allowed {
