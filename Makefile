@@ -1,8 +1,8 @@
 SHELL := bash
 .DEFAULT_GOAL := help
-.PHONY: help lint test test-short test-race sim bench bench-smoke deploy-check release
+.PHONY: help lint test test-short test-race sim bench bench-smoke deploy-check test-cluster bench-cluster release
 
-# .ci/install links what it installs from .ci/tools. Debian keeps nginx and runc in /usr/sbin.
+# .ci/install links what it installs from .ci/tools. Debian keeps nginx, runc and nft in /usr/sbin.
 export PATH := $(CURDIR)/.ci/tools:$(PATH):/usr/sbin
 export AXE_CORE ?= $(realpath .ci/tools/axe.min.js)
 
@@ -11,9 +11,11 @@ DEPLOYCHECK := internal/test/deploycheck
 
 SCHEDULES ?= 2000
 BENCH ?= .
+# The flags that give the cluster tests their cluster. docs/CONTRIBUTING.md has those for kind.
+CLUSTER ?= -node
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-14s %s\n", $$1, $$2 }' Makefile
 
 lint: ## Check the format, lint, vet and build both modules, and check the workflow
 	@unformatted=$$(gofmt -l .) || exit; \
@@ -46,6 +48,12 @@ bench-smoke: ## Run each benchmark briefly, and judge no speed
 
 deploy-check: ## Check the image, the manifests, the chart and the archives (needs root)
 	cd $(DEPLOYCHECK) && go test -count=1 -timeout=30m ./...
+
+test-cluster: ## Run the tests on a Kubernetes cluster of their own (needs root), or on CLUSTER
+	go test -count=1 -timeout=45m -parallel=5 -v ./internal/test/cluster $(CLUSTER)
+
+bench-cluster: ## Measure on that cluster how long the sidecar delays an application
+	go test -timeout=30m ./internal/test/cluster -run '^$$' -bench . -benchtime 1x $(CLUSTER)
 
 release: ## Build the archives of VERSION in dist, for every platform or for PLATFORMS
 	$(if $(VERSION),,$(error Name the version, as in: make release VERSION=1.2.0))
