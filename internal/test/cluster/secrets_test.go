@@ -74,6 +74,15 @@ func TestTheManualsStepsRotateRedissPasswordAndFailNoCall(t *testing.T) {
 		return output
 	}
 
+	// The first block begins with what both need.
+	definitions, _, _ := strings.Cut(steps[0], "new=")
+	for _, brokenStep := range []string{"openssl() { false; }\n" + steps[0], definitions + "secret=missing\n" + steps[1]} {
+		output, ok := f.try("sh", "-c", brokenStep)
+		if ok || f.secret("redis-password") != oldPassword || redisCLI(oldPassword, "PING") != "PONG" {
+			t.Fatalf("a step went on after a failure:\n%s", output)
+		}
+	}
+
 	f.shell(steps[0])
 	newPassword := f.secret("redis-password")
 	// A pod that starts now has the new password at once.
@@ -81,7 +90,7 @@ func TestTheManualsStepsRotateRedissPasswordAndFailNoCall(t *testing.T) {
 	f.eventually("Redis's pod has the new password", func() bool {
 		return f.kubectl("exec", "harvest-proxy-redis-0", "--", "cat", "/run/secrets/harvest-proxy/redis-password") == newPassword
 	})
-	f.shell(steps[1])
+	f.shell(definitions + steps[1])
 
 	wantText(t, redisCLI(oldPassword, "PING"), "WRONGPASS")
 	wantText(t, redisCLI(newPassword, "PING"), "PONG")
