@@ -52,3 +52,12 @@
 {{- $keys := list "client-id" "client-secret" "encryption-keys" "redis-password" }}
 {{- concat $keys (.Values.sidecar.extraSecretKeys | default list) | uniq | toJson }}
 {{- end }}
+
+{{- /* The longest that a proxy takes to stop after SIGTERM, in whole seconds. It takes a dict of its settings, as text. */}}
+{{- define "harvest-proxy.shutdownSeconds" -}}
+{{- /* Helm can read a duration only by adding it to a date. */}}
+{{- $start := toDate "2006-01-02" "2000-01-01" }}
+{{- $end := $start | dateModify (get . "PROXY_DRAIN_DELAY" | trim | default "0s") }}
+{{- $end = $end | dateModify (get . "PROXY_SHUTDOWN_TIMEOUT" | trim | default "45s") }}
+{{- sub (unixEpoch $end) (unixEpoch $start) }}
+{{- end }}

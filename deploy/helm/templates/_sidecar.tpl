@@ -18,14 +18,11 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- $spec := $pod.spec }}
 {{- $native := hasKey . "native" | ternary .native (semverCompare ">=1.29.0-0" .context.Capabilities.KubeVersion.Version) }}
 
-{{- /* The application keeps the time that it had to stop. The sidecar then needs PROXY_SHUTDOWN_TIMEOUT's 45 s. */}}
 {{- $applicationSeconds := dig "terminationGracePeriodSeconds" 30 $spec | int }}
-{{- $_ := set $spec "terminationGracePeriodSeconds" (add $applicationSeconds 50) }}
-
 {{- $settings := dict }}
 {{- if not $native }}
 {{- /* An ordinary container gets SIGTERM together with the application. */}}
-{{- $_ = set $settings "PROXY_DRAIN_DELAY" (printf "%ds" $applicationSeconds) }}
+{{- $_ := set $settings "PROXY_DRAIN_DELAY" (printf "%ds" $applicationSeconds) }}
 {{- end }}
 {{- $ofChart := include "harvest-proxy.settings" $chart.Values.settings | fromJson }}
 {{- if include "harvest-proxy.installs" $chart }}
@@ -37,7 +34,7 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- /* A null in the argument becomes an empty variable, which hides the namespace's setting. */}}
 {{- $ofArgument := .settings | default dict }}
 {{- range $name, $value := $ofArgument }}
-{{- $_ = set $settings $name "" }}
+{{- $_ := set $settings $name "" }}
 {{- end }}
 {{- $settings = mergeOverwrite $settings (include "harvest-proxy.settings" $ofArgument | fromJson) }}
 
@@ -45,6 +42,11 @@ Takes a pod template, and gives it back with the sidecar added. The argument is 
 {{- $v1 := $settings.HARVEST_API_VERSION | default $ofChart.HARVEST_API_VERSION | toString | trim | eq "v1" }}
 {{- $ports := include "harvest-proxy.sidecar.ports" $effective | fromJson }}
 {{- include "harvest-proxy.sidecar.checkPortsAreFree" (list $spec $ports) }}
+
+{{- /* The application keeps the time that it had to stop. A native sidecar's own shutdown begins only after that. */}}
+{{- $untilSignal := $native | ternary $applicationSeconds 0 }}
+{{- $untilStopped := add $untilSignal (include "harvest-proxy.shutdownSeconds" $effective) }}
+{{- $_ := set $spec "terminationGracePeriodSeconds" (max (add $applicationSeconds 50) (add $untilStopped 5)) }}
 
 {{- $choices := dict "chart" $chart "httpsProxy" .httpsProxy "v1" $v1 "ports" $ports }}
 {{- $parts := include "harvest-proxy.sidecar.parts" $choices | fromYaml }}

@@ -14,6 +14,7 @@ import (
 	"harvest-proxy/internal/base/text"
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/settings"
+	"harvest-proxy/internal/store/refresh"
 )
 
 const checkTimeout = 5 * time.Second
@@ -59,6 +60,11 @@ func (d *Doctor) checkSettings() []Finding {
 		findings = append(findings, warned("settings",
 			"HARVEST_USER_AGENT has no contact, which Harvest asks for",
 			"Set it to a name and an e-mail address or a link, such as: Acme timesheets (platform@example.com)"))
+	}
+	if d.Settings.ShutdownTimeout <= refresh.CallTimeout {
+		findings = append(findings, warned("settings",
+			"PROXY_SHUTDOWN_TIMEOUT is shorter than a slow refresh, so a shutdown can lose a grant",
+			"Unset it, or make it at least 45s."))
 	}
 	if d.Settings.PublicURL != "" {
 		redirectURL := strings.TrimRight(d.Settings.PublicURL, "/") + "/callback"

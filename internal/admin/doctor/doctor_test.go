@@ -109,10 +109,11 @@ func TestASoundDeploymentPassesAndHarvestIsSentNoCredential(t *testing.T) {
 func TestRiskySettingsAreWarnedOf(t *testing.T) {
 	f := newFixture(t)
 	for setting, want := range map[string]string{
-		"HARVEST_CLIENT_SECRET=":   "warning settings: there is no client secret",
-		"HARVEST_USER_AGENT=Tests": "warning settings: HARVEST_USER_AGENT has no contact",
-		"PROXY_ENCRYPTION_KEY=x":   "warning settings: PROXY_ENCRYPTION_KEY ",
-		"PROXY_ENCRYPTION_KEYS=":   "warning keys: grants are stored unencrypted",
+		"HARVEST_CLIENT_SECRET=":     "warning settings: there is no client secret",
+		"HARVEST_USER_AGENT=Tests":   "warning settings: HARVEST_USER_AGENT has no contact",
+		"PROXY_ENCRYPTION_KEY=x":     "warning settings: PROXY_ENCRYPTION_KEY ",
+		"PROXY_ENCRYPTION_KEYS=":     "warning keys: grants are stored unencrypted",
+		"PROXY_SHUTDOWN_TIMEOUT=25s": "warning settings: PROXY_SHUTDOWN_TIMEOUT is shorter",
 	} {
 		d := f.doctor(setting)
 		wantFaults(t, append(d.checkSettings(), d.checkKeys(t.Context())), want)

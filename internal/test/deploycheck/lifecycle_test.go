@@ -49,6 +49,19 @@ func TestEveryGracePeriodOutlastsTheProxysShutdown(t *testing.T) {
 	wantTimeToStop(t, template(t, dir, workloads, "--set=arguments.native=false"), "crowded", 0)
 }
 
+func TestAPodsGracePeriodFollowsItsSidecarsSettings(t *testing.T) {
+	dir, workloads := workloadsChart(t, crowdedJob)
+	for _, setting := range []string{
+		"--set=arguments.settings.PROXY_SHUTDOWN_TIMEOUT=2m",
+		"--set=arguments.settings.PROXY_DRAIN_DELAY=1m10.5s",
+		"--set=harvest-proxy.settings.PROXY_SHUTDOWN_TIMEOUT=90s",
+	} {
+		native := template(t, dir, workloads, setting)
+		wantTimeToStop(t, native, "crowded", core.DefaultTerminationGracePeriodSeconds*time.Second)
+		wantTimeToStop(t, template(t, dir, workloads, setting, "--set=arguments.native=false"), "crowded", 0)
+	}
+}
+
 func TestAnOrdinarySidecarStartsFirstButIsNotTheDefaultContainer(t *testing.T) {
 	const annotation = "kubectl.kubernetes.io/default-container"
 	listed := strings.NewReplacer("crowded", "listed", "{name: second}", "{name: harvest-proxy}, {name: second}")
