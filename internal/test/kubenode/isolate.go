@@ -62,8 +62,11 @@ func (m *mounter) mount(source, target, kind string, flags uintptr, options stri
 func (m *mounter) bind(source, target string) { m.mount(source, target, "", unix.MS_BIND, "") }
 func (m *mounter) tmpfs(target string)        { m.mount("tmpfs", target, "tmpfs", 0, "mode=755") }
 
-func (m *mounter) makeReadOnly(target string) {
-	m.mount("", target, "", unix.MS_REMOUNT|unix.MS_BIND|unix.MS_RDONLY, "")
+// setAttributes changes the mount at target, and those below it.
+func (m *mounter) setAttributes(target string, attributes unix.MountAttr) {
+	if m.err == nil {
+		m.err = os.NewSyscallError("mount_setattr", unix.MountSetattr(unix.AT_FDCWD, target, unix.AT_RECURSIVE, &attributes))
+	}
 }
 
 func (m *mounter) mkdir(path string) {
@@ -87,12 +90,14 @@ func setUpMounts(dir string) error {
 	var m mounter
 	// This comes first, so that no later mount reaches the machine.
 	m.mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, "")
+	m.setAttributes("/", unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
 
 	for _, writable := range []string{"/run", "/var/lib", "/var/log", "/var/tmp"} {
 		m.tmpfs(writable)
 	}
 	m.mkdir(nodeDir)
 	m.bind(dir, nodeDir)
+	m.setAttributes(nodeDir, unix.MountAttr{Attr_clr: unix.MOUNT_ATTR_RDONLY})
 
 	m.mount("proc", "/proc", "proc", 0, "")
 	m.hideKernelSettings()
@@ -100,7 +105,6 @@ func setUpMounts(dir string) error {
 	m.bind("/dev/null", "/dev/kmsg")
 	m.mountCgroups(trees)
 
-	m.makeReadOnly("/")
 	// The kubelet and containerd expect this. After the first step it shares mounts only within the node.
 	m.mount("", "/", "", unix.MS_REC|unix.MS_SHARED, "")
 	return m.err
@@ -110,7 +114,7 @@ func setUpMounts(dir string) error {
 // it wants, so it is shown files with those values, and the kernel keeps its own.
 func (m *mounter) hideKernelSettings() {
 	m.bind("/proc/sys", "/proc/sys")
-	m.makeReadOnly("/proc/sys")
+	m.setAttributes("/proc/sys", unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY})
 	for setting, value := range map[string]string{
 		"kernel/panic":         "10",
 		"kernel/panic_on_oops": "1",

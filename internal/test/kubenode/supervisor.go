@@ -3,10 +3,12 @@
 package kubenode
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -15,8 +17,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// supervise runs init until standard input is closed or init fails. It then removes the node's cgroups and dir.
+// supervise runs init until standard input is closed, a signal comes or init fails. It then removes the node's
+// cgroups and dir.
 func supervise(dir string) (err error) {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
+	defer stop()
+	go func() {
+		// A failed read ends the node too.
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		stop()
+	}()
+
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	parents, err := ownCgroups()
 	if err != nil {
@@ -32,11 +43,11 @@ func supervise(dir string) (err error) {
 	if err != nil {
 		return refused(err)
 	}
-	return runNode(dir)
+	return runNode(ctx, dir)
 }
 
-// runNode starts init in new namespaces, and waits for it to end.
-func runNode(dir string) error {
+// runNode starts init in new namespaces, and kills it when ctx ends.
+func runNode(ctx context.Context, dir string) error {
 	var complaints strings.Builder
 	cmd := selfAs(initName, dir)
 	cmd.Env = []string{"PATH=" + os.Getenv("PATH")}
@@ -51,18 +62,15 @@ func runNode(dir string) error {
 		return refused(fmt.Errorf("making namespaces: %w", err))
 	}
 	pidErr := os.WriteFile(filepath.Join(dir, pidFile), []byte(strconv.Itoa(cmd.Process.Pid)), 0o600)
-	go func() {
-		// A failed read ends the node too, and the kill fails only if it has ended already.
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		_ = cmd.Process.Kill()
-	}()
+	// The kill fails only if init has ended already.
+	context.AfterFunc(ctx, func() { _ = cmd.Process.Kill() })
 
 	waitErr := cmd.Wait()
 	reason := strings.TrimSpace(complaints.String())
-	switch cmd.ProcessState.ExitCode() {
-	case -1: // It was killed.
+	switch {
+	case ctx.Err() != nil:
 		return pidErr
-	case exitRefused:
+	case cmd.ProcessState.ExitCode() == exitRefused:
 		return refused(errors.New(reason))
 	default:
 		return fmt.Errorf("init: %w: %s", waitErr, reason)

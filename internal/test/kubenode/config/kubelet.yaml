@@ -4,7 +4,7 @@ containerRuntimeEndpoint: unix:///run/containerd/containerd.sock
 clusterDomain: cluster.local
 clusterDNS: [10.244.0.1]
 resolvConf: ""
-# Only the node's own processes can reach the kubelet.
+# Only the node and the tests' own pods can reach the kubelet.
 authentication:
   anonymous: {enabled: true}
   webhook: {enabled: false}
