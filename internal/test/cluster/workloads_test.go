@@ -52,7 +52,7 @@ sidecar: {native: false}
 kind: Job
 spec: {shareProcessNamespace: true, terminationGracePeriodSeconds: 1}
 container:
-  command: [sh, -c, "testapp call --calls 1 && pkill -TERM -x harvest-proxy"]
+  command: [sh, -c, "trap 'pkill -TERM -x harvest-proxy' EXIT; testapp call --calls 1"]
 sidecar: {native: false}
 `)
 	f.awaitJob("report")
