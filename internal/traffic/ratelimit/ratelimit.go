@@ -21,6 +21,7 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -80,14 +81,29 @@ type request struct {
 	caller string
 	// arrived sets its place among its caller's requests.
 	arrived time.Time
-	set     *windowSet
+	// sequence orders the requests that arrived at the same instant.
+	sequence uint64
+	set      *windowSet
 }
+
+// lastSequence is the sequence of the newest request.
+var lastSequence atomic.Uint64
 
 func newRequest(set *windowSet, caller string, arrived time.Time) *request {
 	// A uint64 has at most 13 digits in base 36.
 	var buffer [13]byte
 	id := strconv.AppendUint(buffer[:0], rand.Uint64(), 36)
-	return &request{name: string(id) + " " + caller, caller: caller, arrived: arrived, set: set}
+	sequence := lastSequence.Add(1)
+	return &request{name: string(id) + " " + caller, caller: caller, arrived: arrived, sequence: sequence, set: set}
+}
+
+// after reports whether r comes after other in order of arrival. A window's queue and the waiters both go by it.
+// If they disagreed, the request whose turn is next could sleep on while those behind it are woken.
+func (r *request) after(other *request) bool {
+	if r.arrived.Equal(other.arrived) {
+		return r.sequence > other.sequence
+	}
+	return r.arrived.After(other.arrived)
 }
 
 // An attempt is one try at taking a request's slots.

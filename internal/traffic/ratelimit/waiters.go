@@ -50,7 +50,7 @@ func (ws *waiters) add(r *request) *waiter {
 	w := &waiter{request: r, woken: make(chan struct{}, 1)}
 	queue := ws.byCaller[r.caller]
 	position := len(queue)
-	for position > 0 && queue[position-1].arrived.After(r.arrived) {
+	for position > 0 && queue[position-1].after(r) {
 		position--
 	}
 	ws.byCaller[r.caller] = slices.Insert(queue, position, w)

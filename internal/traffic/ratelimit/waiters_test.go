@@ -3,6 +3,7 @@ package ratelimit
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -48,6 +49,27 @@ func TestWaitersMoveUpWhenThoseAheadHangUp(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestRequestsOfOneInstantWaitInTheOrderOfTheirTurns(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := alone(Limit{Count: 1, Period: time.Minute}, Limit{}, time.Hour)
+		p.Pause("a", false, time.Second)
+		set := p.account("a").calls
+		requests := []*request{p.request(), p.request(), p.request()}
+		// Their goroutines can overtake each other before each of these two steps.
+		for _, i := range []int{1, 0, 2} {
+			testrig.Must(p.enqueue(requests[i], time.Hour))
+		}
+		for _, i := range []int{2, 0, 1} {
+			set.startWaiting(requests[i])
+		}
+		for position, w := range set.waiters.byCaller["web"] {
+			if turn := slices.Index(set.own.queue, w.request); turn != position {
+				t.Errorf("waiter %d has turn %d", position, turn)
+			}
+		}
+	})
 }
 
 func TestWaitersThatAPauseMakesLateAreRefusedSoon(t *testing.T) {

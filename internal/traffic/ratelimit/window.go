@@ -106,7 +106,7 @@ func (w *window) waitForSpacing(ahead int, othersWait bool, now time.Duration) t
 // arrivedBefore returns r's index in a queue, or the index that it would have if it joined.
 func arrivedBefore(queue []*request, r *request) int {
 	for i, other := range queue {
-		if other == r || other.arrived.After(r.arrived) {
+		if other == r || other.after(r) {
 			return i
 		}
 	}
