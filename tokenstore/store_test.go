@@ -18,8 +18,6 @@ import (
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/harvest/fake"
 	"harvest-proxy/internal/store"
-	"harvest-proxy/internal/store/lease"
-	"harvest-proxy/internal/store/refresh"
 	"harvest-proxy/internal/store/sched"
 	"harvest-proxy/internal/store/upkeep"
 	"harvest-proxy/internal/test/testrig"
@@ -82,30 +80,6 @@ func TestResentPutDoesNotBringBackASpentToken(t *testing.T) {
 	mustPut(t, newStore(t, client, h, nil), "alice", refreshOnly(h))
 	if wantLiveGrant(t, other, h); h.TokenCalls() != 1 {
 		t.Errorf("%d token calls", h.TokenCalls())
-	}
-}
-
-func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
-	if testing.Short() {
-		t.Skip("this test takes seconds")
-	}
-	r, h := testrig.AnyRedis(t), startHarvest(t, fake.Options{})
-	const life = time.Second
-	h.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		time.Sleep(2 * life)
-		next.ServeHTTP(w, r)
-	})
-	mustPut(t, newStore(t, r.Client, h, nil), "alice", refreshOnly(h))
-	errs := make(chan error)
-	for range 2 {
-		s := newStore(t, r.NewClient(), h, nil, hurried(lease.TTL/life))
-		go func() {
-			_, err := s.parts.Refresher.Await(t.Context(), "alice", refresh.Goal{Trigger: refresh.Expired}, time.Hour)
-			errs <- err
-		}()
-	}
-	if first, second := <-errs, <-errs; first != nil || second != nil || h.TokenCalls() != 1 {
-		t.Errorf("%d token calls; errors %v and %v", h.TokenCalls(), first, second)
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"harvest-proxy/internal/harvest/fake"
+	"harvest-proxy/internal/store/lease"
+	"harvest-proxy/internal/store/refresh"
 )
 
 // These tests have several pods wait out a lease, a grace period or a pause, on a fake clock.
@@ -39,6 +41,25 @@ func TestIncurable401ForcesOneRefreshPerHalfMinute(t *testing.T) {
 		if took := time.Since(began); took < 30*time.Second || took > 32*time.Second {
 			t.Errorf("the second refresh came after %v", took)
 		}
+	})
+}
+
+func TestLeaseOutlastsASlowTokenCall(t *testing.T) {
+	onFakeClock(t, fake.Options{}, func(t *testing.T, d *deployment) {
+		pods := d.startSweepingPods(2, neverAgain)
+		d.interceptTokenCalls(func(r *http.Request, next http.RoundTripper) (*http.Response, error) {
+			// This is longer than a lease and the grace period of a pod that takes it over.
+			time.Sleep(lease.TTL * 5 / 2)
+			return next.RoundTrip(r)
+		})
+		d.plant("alice", leftWhenExpired)
+		callAtOnce(pods, len(pods), func(p *testPod) {
+			_, err := p.parts.Refresher.Await(t.Context(), "alice", refresh.Goal{Trigger: refresh.Expired}, time.Hour)
+			if err != nil {
+				t.Error(err)
+			}
+		})
+		d.wantTokenCalls(1)
 	})
 }
 
