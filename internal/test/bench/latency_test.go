@@ -10,17 +10,21 @@ import (
 	"harvest-proxy/internal/harvest/fake"
 )
 
-// moderateRate, in requests a second, takes a fraction of any subject's core.
-const moderateRate = 1000
+const (
+	// moderateRate, in requests a second, takes a fraction of any subject's core.
+	moderateRate = 1000
+	// gentleRate gives a quick round fewer requests than a pod admits at once, so a slow pod refuses none.
+	gentleRate = 100
+)
 
 // latencies returns each request's time in microseconds. Requests go to the URLs
 // in turn, on schedule, whether or not earlier ones have been answered.
 func (b *bench) latencies(length time.Duration, urls ...string) series {
-	took := make(series, int(length.Seconds()*moderateRate))
+	took := make(series, int(length.Seconds()*float64(b.rate)))
 	var requests sync.WaitGroup
 	began := time.Now()
 	for i := range took {
-		time.Sleep(time.Until(began.Add(time.Duration(i) * time.Second / moderateRate)))
+		time.Sleep(time.Until(began.Add(time.Duration(i) * time.Second / time.Duration(b.rate))))
 		requests.Go(func() {
 			sent := time.Now()
 			b.mustGet(distinct(urls[i%len(urls)]))

@@ -20,6 +20,7 @@ type scale struct {
 	// closeRounds replaces rounds where a figure is so close to its target that noise would decide.
 	closeRounds int
 	round       time.Duration
+	rate        int // requests a second, where they go on a schedule
 	records     int // in the smaller page
 	grants      int // in the smaller Redis
 	flood       int // simultaneous callers
@@ -31,12 +32,12 @@ type scale struct {
 
 var (
 	full = scale{
-		judged: true, rounds: 15, closeRounds: 61, round: 2 * time.Second, records: 2000, grants: 10_000, flood: 4000,
+		judged: true, rounds: 15, closeRounds: 61, round: 2 * time.Second, rate: moderateRate, records: 2000, grants: 10_000, flood: 4000,
 		limit: fake.Limit{Count: 100, Period: 15 * time.Second}, soak: 10 * time.Minute,
 		crowds: []int{12, 100, 1000}, crowdTime: 25 * time.Second,
 	}
 	quick = scale{
-		rounds: 1, closeRounds: 1, round: time.Second, records: 20, grants: 20, flood: 20,
+		rounds: 1, closeRounds: 1, round: time.Second, rate: gentleRate, records: 20, grants: 20, flood: 20,
 		limit: fake.Limit{Count: 10, Period: 500 * time.Millisecond}, soak: 8 * time.Second,
 		crowds: []int{20}, crowdTime: time.Second,
 	}

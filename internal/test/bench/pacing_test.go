@@ -74,11 +74,14 @@ func (s *service) work(ctx context.Context, b *bench, worker int) {
 }
 
 // runAll has the companies work side by side for four and a half periods, from an empty window. They are far from busy enough to slow each other.
+// If a company has not used up a whole window by then, they go on until it has, since there would be no rate to show.
 func (b *bench) runAll(companies ...*company) {
 	time.Sleep(b.limit.Period * 11 / 10)
-	ctx, cancel := context.WithTimeout(b.Context(), b.limit.Period*9/2)
-	defer cancel()
+	ctx, cancel := context.WithCancel(b.Context())
+	end := time.Now().Add(b.limit.Period * 9 / 2)
 	var workers sync.WaitGroup
+	defer workers.Wait()
+	defer cancel()
 	for _, c := range companies {
 		for _, s := range c.services {
 			for i := range s.workers {
@@ -86,20 +89,28 @@ func (b *bench) runAll(companies ...*company) {
 			}
 		}
 	}
-	workers.Wait()
+	time.Sleep(time.Until(end))
+	for _, c := range companies {
+		testrig.Eventually(b, "more calls are served than one window holds", func() bool { return len(c.served()) > c.limit.Count })
+	}
+}
+
+// served returns when each of the company's calls was served, in order.
+func (c *company) served() []time.Time {
+	var served []time.Time
+	for _, s := range c.services {
+		s.mu.Lock()
+		served = append(served, s.served...)
+		s.mu.Unlock()
+	}
+	slices.SortFunc(served, time.Time.Compare)
+	return served
 }
 
 // used is the share of the allowed rate. It runs from one period's first call to a later one's, so that the opening burst is no bonus.
 func (c *company) used() series {
-	var served []time.Time
-	for _, s := range c.services {
-		served = append(served, s.served...)
-	}
-	slices.SortFunc(served, time.Time.Compare)
+	served := c.served()
 	whole := (len(served) - 1) / c.limit.Count
-	if whole < 1 {
-		c.Fatalf("only %d calls were served", len(served))
-	}
 	return series{100 * float64(whole) * c.limit.Period.Seconds() / served[whole*c.limit.Count].Sub(served[0]).Seconds()}
 }
 
