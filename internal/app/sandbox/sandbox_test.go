@@ -103,14 +103,20 @@ func TestWhatTheWelcomePrintsWorksWithoutTheEnvironmentsHarvestOrRedis(t *testin
 	}
 
 	var list struct{ Grants []struct{ State string } }
-	body := get(capture(t, `Metrics are at (\S+)/metrics`, welcome)+"/admin/grants", capture(t, `Sign in with (\S+)`, welcome))
+	var body string
+	// The embedded Redis starts a Lua interpreter for each grant that is read. While the sandbox's
+	// first sweep and repair scan keep it busy, that can outlast the timeout of a call.
+	testrig.Eventually(t, "the embedded Redis responds in time", func() bool {
+		body = get(capture(t, `Metrics are at (\S+)/metrics`, welcome)+"/admin/grants", capture(t, `Sign in with (\S+)`, welcome))
+		return !strings.Contains(body, "Redis is not answering")
+	})
 	testrig.Must(0, json.Unmarshal([]byte(body), &list))
 	states := map[string]int{}
 	for _, grant := range list.Grants {
 		states[grant.State]++
 	}
 	if want := map[string]int{"active": 45, "refresh_failing": 1, "needs_reauthorization": 3}; !maps.Equal(states, want) {
-		t.Errorf("got %v, want %v", states, want)
+		t.Errorf("got %v, want %v, from %.300s", states, want, body)
 	}
 }
 
