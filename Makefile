@@ -34,8 +34,9 @@ test: ## Run the tests
 test-short: ## Run all but the slow tests
 	go test -short ./...
 
-test-race: ## Run the tests with the race detector and no cached results
-	GOFLAGS="$$(go env GOFLAGS) -race -count=1 -timeout=40m" $(MAKE) test
+# Packages take turns, since tests that use a real Redis have real timeouts, which a busy machine misses.
+test-race: ## Run the tests with the race detector and no cached results, one package at a time
+	GOFLAGS="$$(go env GOFLAGS) -race -count=1 -timeout=40m" go test -p 1 ./...
 
 sim: ## Simulate SCHEDULES runs of the token store, then see it fail without each safeguard
 	go test -count=1 ./internal/test/sim -run 'NoSchedule|Safeguard' -schedules $(SCHEDULES) -safeguards

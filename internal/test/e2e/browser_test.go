@@ -37,7 +37,7 @@ func newBrowser(t *testing.T) *browser {
 		chromedp.Flag("disable-component-update", true), chromedp.Flag("disable-quic", true), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1"),
 		chromedp.Flag("disable-features", unneededFeatures), chromedp.Flag("disable-software-rasterizer", true),
-		chromedp.Flag("no-sandbox", os.Geteuid() == 0))
+		chromedp.Flag("no-sandbox", os.Geteuid() == 0), chromedp.WSURLReadTimeout(2*time.Minute))
 	ctx, stopTimer := context.WithTimeout(context.Background(), 5*time.Minute)
 	ctx, stopBrowser := chromedp.NewExecAllocator(ctx, options...)
 	ctx, closeTab := chromedp.NewContext(ctx)
@@ -114,7 +114,7 @@ func (b *browser) atEachWidth(name string, check func()) {
 }
 
 func TestBrowserGoesFromALinkToAWorkingCall(t *testing.T) {
-	t.Parallel()
+	runAlone(t)
 	for name, company := range map[string]string{"v2": "Example Company", "v1": "example.harvestapp.com"} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t, fake.Options{V1: name == "v1"}, testrig.AnyRedis)
@@ -148,6 +148,7 @@ func TestBrowserGoesFromALinkToAWorkingCall(t *testing.T) {
 }
 
 func TestBrowserChoosesAnAccountAndReturnsToTheApplication(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b := newBrowser(t)
 	p, _ := f.ingress()
@@ -172,6 +173,7 @@ func TestBrowserChoosesAnAccountAndReturnsToTheApplication(t *testing.T) {
 }
 
 func TestBrowserConnectsThroughTheSandbox(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b := newBrowser(t)
 	sandbox := f.listening(f.launch("harvest-sandbox", "", nil))

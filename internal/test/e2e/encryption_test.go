@@ -68,6 +68,7 @@ func TestKeysRotateBesideRunningPods(t *testing.T) {
 }
 
 func TestInterruptedRekeyCanBeRunAgain(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, realRedis)
 	const users = 3000
 	pipe := f.redis.Client.Pipeline()

@@ -35,7 +35,7 @@ type fixture struct {
 	secrets   []string
 }
 
-// newFixture makes the test parallel.
+// newFixture makes the test parallel, unless it has called runAlone.
 func newFixture(t *testing.T, options fake.Options, startRedis func(testing.TB) *testrig.Redis, environ ...string) *fixture {
 	t.Helper()
 	parallel(t)

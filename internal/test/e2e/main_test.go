@@ -31,13 +31,21 @@ func TestMain(m *testing.M) {
 	testrig.RunWithPrograms(m, buildFlag)
 }
 
-// parallel is t.Parallel for a test that builds or runs programs. It skips the test under -short.
+// parallel is t.Parallel for a test that builds or runs programs, unless it has called runAlone.
+// It skips the test under -short.
 func parallel(t *testing.T) {
+	t.Helper()
+	skipIfShort(t)
+	if !runsAlone(t) {
+		t.Parallel()
+	}
+}
+
+func skipIfShort(t *testing.T) {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("this test builds or runs programs")
 	}
-	t.Parallel()
 }
 
 // poll is testrig.Eventually for a state that lasts and is costly to look at. It looks less often as time passes.

@@ -19,7 +19,7 @@ import (
 const noSweep = "PROXY_SWEEP_INTERVAL=1h"
 
 func TestCrowdOverThreePodsCausesOneTokenCall(t *testing.T) {
-	t.Parallel()
+	runAlone(t)
 	for _, delay := range []time.Duration{0, 5 * time.Second} {
 		t.Run(fmt.Sprint("token call takes ", delay), func(t *testing.T) {
 			f := newFixture(t, unlimited, realRedis, noSweep)
@@ -109,7 +109,7 @@ func TestDeletionOrNewAuthorizationInMidRefreshWins(t *testing.T) {
 }
 
 func TestFailingTokenEndpointCostsNoGrant(t *testing.T) {
-	t.Parallel()
+	runAlone(t)
 	reply := func(status int, body string) fake.Interceptor {
 		return func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 			w.WriteHeader(status)

@@ -16,9 +16,6 @@ import (
 const scannedGrants = 4000
 
 func newScanFixture(t *testing.T) *fixture {
-	if testing.Short() {
-		t.Skip("thousands of grants take seconds")
-	}
 	f := newFixture(t, fake.Options{}, realRedis)
 	f.set(keys(f.newKey()))
 	var table strings.Builder
@@ -54,6 +51,7 @@ func (f *fixture) acrossRestart(wantExit int, args ...string) (stdout, stderr st
 }
 
 func TestExportAndListHaveEachGrantOnceThoughRedisRestarts(t *testing.T) {
+	runAlone(t)
 	f := newScanFixture(t)
 	f.redis.Do("SAVE")
 	list, _ := f.acrossRestart(0, "grants", "list", "--json")
@@ -76,6 +74,7 @@ func TestExportAndListHaveEachGrantOnceThoughRedisRestarts(t *testing.T) {
 }
 
 func TestExportFailsAndItsFileIsRefusedIfRedisComesBackEmpty(t *testing.T) {
+	runAlone(t)
 	f := newScanFixture(t)
 	backup, log := f.acrossRestart(1, "grants", "export")
 	if !strings.Contains(log, "Redis lost data") || strings.Contains(log, "grants exported") {

@@ -13,12 +13,13 @@ import (
 	"harvest-proxy/internal/test/testrig"
 )
 
-// Most tests here wait more than they work, so many more of them than there are cores can run at once. But they also
+// Most tests here wait more than they work, so more of them than there are cores can run at once. But they also
 // rely on real timeouts, which a busy machine misses. A few tests therefore always run, and more start only while a
 // core is idle.
 const (
 	minSlots = 4
-	maxSlots = 20
+	// maxSlots is low because tests that were all waiting can all become busy at once.
+	maxSlots = 8
 	// fixedSlots is the number where the machine's load cannot be read.
 	fixedSlots = 6
 )
@@ -29,6 +30,26 @@ var slots struct {
 	waiting []chan struct{}
 	// long holds the names of the top-level tests that have called startEarly.
 	long []string
+	// alone holds the names of the top-level tests that have called runAlone.
+	alone []string
+}
+
+// runAlone keeps a top-level test and its subtests from being parallel, so that each runs while no other test does.
+// It is for a test that keeps the cores busy, as hundreds of simultaneous requests do. Beside others it would make
+// them miss their real timeouts, and miss its own: the clients, the fake Harvest and the relays all share this process.
+func runAlone(t *testing.T) {
+	t.Helper()
+	skipIfShort(t)
+	slots.mu.Lock()
+	defer slots.mu.Unlock()
+	slots.alone = append(slots.alone, t.Name())
+}
+
+func runsAlone(t *testing.T) bool {
+	topLevel, _, _ := strings.Cut(t.Name(), "/")
+	slots.mu.Lock()
+	defer slots.mu.Unlock()
+	return slices.Contains(slots.alone, topLevel)
 }
 
 // startEarly puts a long test and its subtests at the front of the queue, so that the run does not end with their wait.

@@ -28,6 +28,7 @@ func (f *fixture) refreshAll(exit int, state string) admin.Tally {
 }
 
 func TestListsShowOneStateOutOfThousands(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, realRedis, "LOG_LEVEL=error", "HARVEST_CLIENT_SECRET=")
 	f.importDue("fine", 1500)
 	lapsed := []string{"lapsed-a", "lapsed-b", "lapsed-c"}

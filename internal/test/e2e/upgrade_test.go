@@ -26,7 +26,7 @@ func runIn(t *testing.T, dir, program string, args ...string) string {
 }
 
 func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
-	parallel(t)
+	runAlone(t)
 	for _, name := range []string{"proxy", "tokenstore", "metrics"} {
 		current, path := filepath.Join(t.TempDir(), name), "harvest-proxy/"+name
 		runIn(t, ".", "apidiff", "-w", current, path)
@@ -42,10 +42,16 @@ func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
 
 func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
 	startEarly(t)
-	parallel(t)
+	skipIfShort(t)
+	// A build keeps every core busy, so these come before the test is parallel.
+	dirs := map[string]string{}
 	for _, commit := range testrig.Releases {
 		dir := t.TempDir()
 		runIn(t, testrig.Checkout(t, commit), "go", "build", "-buildvcs=false", withoutSymbols, "-o", dir, "./cmd/harvest-proxy")
+		dirs[commit] = dir
+	}
+	t.Parallel()
+	for commit, dir := range dirs {
 		t.Run(commit+" one limit", func(t *testing.T) {
 			f := tightFixture(t, fake.Options{})
 			f.plant("alice", fresh)

@@ -219,6 +219,7 @@ func TestDeletedPersonalTokenCanBeStoredAgain(t *testing.T) {
 }
 
 func TestPodThatHoldsManyGrantsHearsOfADeletionAndOfOldTokensAtOnce(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=warn", "PROXY_CACHE_TTL=0s")
 	users := f.importDue("user", 1000)
 	original := f.stored("user999")
