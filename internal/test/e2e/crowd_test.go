@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strings"
@@ -35,8 +36,11 @@ func (p *pod) serveAtOnce(users []string) {
 	crowd.Wait()
 }
 
-// slowTokenCalls makes each token call take delay. It returns what tells the most calls that there have been at once.
-func (f *fixture) slowTokenCalls(delay time.Duration) (mostAtOnce func() int) {
+// slowTokenCalls holds the first token calls until together of them are under way, and makes each take delay after
+// that. It returns what tells the most calls that there have been at once.
+func (f *fixture) slowTokenCalls(together int, delay time.Duration) (mostAtOnce func() int) {
+	gathered, release := context.WithCancel(f.t.Context())
+	f.t.Cleanup(release)
 	var mu sync.Mutex
 	var underWay, most int
 	add := func(n int) int {
@@ -47,7 +51,11 @@ func (f *fixture) slowTokenCalls(delay time.Duration) (mostAtOnce func() int) {
 		return most
 	}
 	f.harvest.InterceptTokenCalls(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-		add(1)
+		soFar := add(1)
+		if soFar >= together {
+			release()
+		}
+		<-gathered.Done()
 		time.Sleep(delay)
 		add(-1)
 		next.ServeHTTP(w, r)
@@ -56,7 +64,7 @@ func (f *fixture) slowTokenCalls(delay time.Duration) (mostAtOnce func() int) {
 }
 
 func TestACrowdOfExpiredGrantsIsServedFromADistantRedis(t *testing.T) {
-	startEarly(t)
+	runAlone(t)
 	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=info")
 	relay := testrig.NewRelay(t, f.redis.Addr)
 	relay.Delay(40 * time.Millisecond)
@@ -70,14 +78,19 @@ func TestACrowdOfExpiredGrantsIsServedFromADistantRedis(t *testing.T) {
 	if n := p.metric("store_errors_total"); n > 0 {
 		t.Errorf("%v calls to Redis have failed", n)
 	}
-	if output := p.Output.String(); strings.Contains(output, `"level":"WARN"`) || strings.Contains(output, `"level":"ERROR"`) {
-		t.Error("the pod has logged a warning")
+	for line := range strings.Lines(p.Output.String()) {
+		warns := strings.Contains(line, `"level":"WARN"`) || strings.Contains(line, `"level":"ERROR"`)
+		// serveAtOnce allows these refusals, and the pod logs each of them.
+		lackedTurn := strings.Contains(line, `"msg":"request failed"`) && strings.Contains(line, "did not get its turn in time")
+		if warns && !lackedTurn {
+			t.Errorf("the pod has logged %s", line)
+		}
 	}
 }
 
 // shareBreaker has a crowd on a new pod while a pod of an earlier release refreshes other grants.
 func (f *fixture) shareBreaker(released *pod, hasBreaker bool) {
-	mostAtOnce := f.slowTokenCalls(200 * time.Millisecond)
+	mostAtOnce := f.slowTokenCalls(6, 200 * time.Millisecond)
 	released.AwaitLog("repair scan finished")
 	p := f.pod()
 	testrig.Eventually(f.t, "the first sweep is over", func() bool { return p.metric("last_sweep_timestamp_seconds") > 0 })
@@ -99,7 +112,7 @@ func (f *fixture) shareBreaker(released *pod, hasBreaker bool) {
 }
 
 func TestCrowdsOnTheAdminAPIDoNotMakeADistantRedisLookDown(t *testing.T) {
-	startEarly(t)
+	runAlone(t)
 	const adminToken, users = "theAdminTokenOfAVeryBusyJob", 300
 	f := newFixture(t, unlimited, realRedis, "LOG_LEVEL=info", "PROXY_ADMIN_TOKEN="+adminToken, "PROXY_PUBLIC_URL=http://127.0.0.1")
 	relay := testrig.NewRelay(t, f.redis.Addr)
@@ -127,7 +140,7 @@ func TestCrowdsOnTheAdminAPIDoNotMakeADistantRedisLookDown(t *testing.T) {
 
 func TestRequestsThatWaitForARefreshAtShutdownAreToldToTryAgain(t *testing.T) {
 	f := newFixture(t, unlimited, realRedis, noSweep, "PROXY_SHUTDOWN_TIMEOUT=6s")
-	f.slowTokenCalls(time.Second)
+	f.slowTokenCalls(1, time.Second)
 	p := f.settledPod()
 	users := f.plantExpired("user", 60)
 	var calls []func() response

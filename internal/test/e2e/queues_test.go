@@ -51,18 +51,26 @@ func (f *fixture) redisCommands() int {
 }
 
 func TestRequestsThatWaitForSlotsCostRedisNothingEach(t *testing.T) {
+	runAlone(t)
 	const accounts, callers = 2, 4
-	startEarly(t)
 	f := newFixture(t, fake.Options{}, realRedis, "PROXY_RATE_LIMIT=1/1h", "PROXY_MAX_WAIT=1000h")
 	p := f.podWithDistantRedis(5*time.Millisecond, accounts)
-	for i := range accounts + queueLength {
-		go p.askAs(t.Context(), i/accounts%callers, i%accounts+1)
-	}
-	poll(t, "all the requests queue", func() bool {
+	queued := func() int {
 		first := f.redis.Client.ZCard(t.Context(), "harvest:rate:{account:1}:all:queue").Val()
 		second := f.redis.Client.ZCard(t.Context(), "harvest:rate:{account:2}:all:queue").Val()
-		return first+second == queueLength
-	})
+		return int(first + second)
+	}
+	for account := range accounts {
+		p.askAs(t.Context(), 0, account+1).is("alice")
+	}
+	// They come a few at a time, since this is about what they cost while they wait, and not about how fast a pod takes them in.
+	const step = 20
+	for sent := 0; sent < queueLength; sent += step {
+		for i := range step {
+			go p.askAs(t.Context(), (sent+i)/accounts%callers, i%accounts+1)
+		}
+		testrig.Eventually(t, "the requests queue", func() bool { return queued() == sent+step })
+	}
 
 	// The first requests learn once of those that have come since. The watch is longer than a place lasts without renewal.
 	testrig.Eventually(t, "Redis runs fewer commands in five seconds than there are requests", func() bool {
@@ -80,12 +88,17 @@ func TestRequestsThatWaitForSlotsCostRedisNothingEach(t *testing.T) {
 }
 
 func TestRequestsForManyAccountsAreNotTakenForARedisOutage(t *testing.T) {
-	const accounts = queueLength / 2
+	runAlone(t)
+	// With a call for each account, the pod's eight connections would need more than twice a call's timeout for these.
+	// Many more would only measure the machine, since Redis must run a script for each within that timeout.
+	const accounts = 200
 	options := fake.Options{Limit: fake.Limit{Count: 1, Period: time.Second}}
 	f := newFixture(t, options, realRedis, "PROXY_RATE_LIMIT=1/4s", "PROXY_REUSE=/v2=1m")
-	p := f.podWithDistantRedis(50*time.Millisecond, accounts)
+	p := f.podWithDistantRedis(50*time.Millisecond, accounts+1)
+	// This loads the scripts, which takes round trips of its own.
+	p.askAs(t.Context(), 0, accounts+1).is("alice")
 	var requests sync.WaitGroup
-	for i := range queueLength {
+	for i := range 2 * accounts {
 		requests.Go(func() { p.askAs(t.Context(), 0, i%accounts+1).is("alice") })
 	}
 	requests.Wait()
@@ -94,9 +107,12 @@ func TestRequestsForManyAccountsAreNotTakenForARedisOutage(t *testing.T) {
 }
 
 func TestThrottlingOfManyCallsIsNotTakenForARedisOutage(t *testing.T) {
+	runAlone(t)
 	const calls = 300
 	f := newFixture(t, unlimited, realRedis)
 	p := f.podWithDistantRedis(50*time.Millisecond, calls)
+	// This loads the script for slots, which takes round trips of its own.
+	p.askAs(t.Context(), 0, 1).is("alice")
 	var arrived atomic.Int64
 	allArrived := make(chan struct{})
 	f.harvest.InterceptAPICalls(func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
@@ -123,6 +139,7 @@ func TestThrottlingOfManyCallsIsNotTakenForARedisOutage(t *testing.T) {
 }
 
 func TestMergedReadsAreRefusedTogether(t *testing.T) {
+	runAlone(t)
 	const reads = 200
 	f := newFixture(t, fake.Options{}, realRedis, "PROXY_RATE_LIMIT=1/1h")
 	p := f.podWithDistantRedis(50*time.Millisecond, 1)
