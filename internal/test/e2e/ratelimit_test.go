@@ -220,14 +220,13 @@ func TestRequestUnderTheLimitCostsOneRoundTrip(t *testing.T) {
 	others.terminate()
 	others.wantExit(0)
 	f.awaitUsage("[another 1 web 1]")
-	f.redis.Do("CONFIG", "RESETSTAT")
-	began := time.Now()
-	for range 10 {
-		p.me("alice").is("alice")
-		p.get(report).want(200, "results")
-	}
-	// One more read brings the command that asks. Usage is sent every two seconds, apart from any request.
-	if n := testrig.Must(strconv.Atoi(f.redis.Info("stats", "total_reads_processed"))); n < 21 || n > 21+int(time.Since(began)/(2*time.Second)) {
-		t.Errorf("Redis has read %d times for 20 requests", n)
+	commands := f.commandsDuring(func() {
+		for range 10 {
+			p.me("alice").is("alice")
+			p.get(report).want(200, "results")
+		}
+	})
+	if len(commands) != 20 {
+		t.Errorf("Redis got %d commands for 20 requests:\n%s", len(commands), commands)
 	}
 }

@@ -25,8 +25,7 @@ var placements = map[string]struct {
 }
 
 func TestCallsNeverFailThroughThreeTokenLifetimes(t *testing.T) {
-	startEarly(t)
-	t.Parallel()
+	runAlone(t)
 	const life = 4 * time.Second
 	for name, placement := range placements {
 		t.Run(name, func(t *testing.T) {
@@ -150,12 +149,13 @@ func TestWarmRequestsMakeNoCallToRedis(t *testing.T) {
 	p := f.settledPod()
 	f.plant("alice", fresh)
 	p.me("alice").is("alice")
-	f.redis.Do("CONFIG", "RESETSTAT")
-	for range 50 {
-		p.me("alice").is("alice")
-	}
-	if n := f.redis.Info("stats", "total_commands_processed"); n != "1" {
-		t.Errorf("Redis has run %s commands, want only the reset", n)
+	commands := f.commandsDuring(func() {
+		for range 50 {
+			p.me("alice").is("alice")
+		}
+	})
+	if len(commands) > 0 {
+		t.Errorf("Redis got these commands:\n%s", commands)
 	}
 }
 
