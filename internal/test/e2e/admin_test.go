@@ -79,7 +79,9 @@ func TestAdminAPIManagesAGrantFromStartToEnd(t *testing.T) {
 	p.admin("DELETE", path, "").wantError(404, "not_connected")
 
 	for _, action := range []string{"put", "refresh", "delete"} {
-		if line := `"via":"api","action":"` + action + `","user":"a@example.com"`; strings.Count(p.Output.String(), line) != 1 {
+		line := `"via":"api","action":"` + action + `","user":"a@example.com"`
+		p.AwaitLog(line)
+		if strings.Count(p.Output.String(), line) != 1 {
 			t.Errorf("the log does not have %s once", line)
 		}
 	}
@@ -124,6 +126,7 @@ func TestGrantCommandsAndTheirExitCodes(t *testing.T) {
 }
 
 func TestImportThenListThousandsOfGrants(t *testing.T) {
+	runAlone(t)
 	// miniredis returns a whole SCAN in one page.
 	f := newFixture(t, fake.Options{}, realRedis, "LOG_LEVEL=error")
 	f.set(keys(f.newKey()))

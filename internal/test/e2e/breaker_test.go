@@ -77,8 +77,7 @@ func (f *fixture) wantDoctorLine(code int, words ...string) {
 }
 
 func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
-	startEarly(t)
-	t.Parallel()
+	runAlone(t)
 	for name, failsOn := range map[string]func(status int) bool{
 		"every call":                  func(int) bool { return true },
 		"only calls that get a token": func(status int) bool { return status == http.StatusOK },
@@ -96,6 +95,14 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 			})
 			pods := f.pods(3)
 			pods[0].AwaitLog("refreshing is stopped")
+			// From a probe that is answered until the next call fails, refreshing is not stopped, so one look may miss it.
+			poll(t, "a pod reports an open breaker", func() bool { return sum(pods, "breaker_open") > 0 })
+			poll(t, "doctor says that refreshing is stopped", func() bool {
+				doctor := f.launch("harvest-proxy", "", nil, "doctor")
+				code := doctor.Wait()
+				words := strings.Join(strings.Fields(doctor.Output.String()), " ")
+				return code == 1 && strings.Contains(words, "problem breaker refreshing is stopped")
+			})
 			// If probes are answered, any due grant may be the next that is risked.
 			f.plant("valid", map[bool]time.Duration{true: due, false: fresh}[failsOn(http.StatusBadRequest)])
 			for began := time.Now(); time.Since(began) < 10*time.Second; time.Sleep(100 * time.Millisecond) {
@@ -104,10 +111,6 @@ func TestEndpointThatActsButFailsCostsAtMostTwelveGrants(t *testing.T) {
 			if _, lost := f.tally(users); lost > 12 {
 				t.Fatalf("%d grants are lost", lost)
 			}
-			if sum(pods, "breaker_open") == 0 {
-				t.Error("no pod reports an open breaker")
-			}
-			f.wantDoctorLine(1, "problem breaker refreshing is stopped")
 
 			f.harvest.InterceptTokenCalls(nil)
 			ended := time.Now()

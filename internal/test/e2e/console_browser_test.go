@@ -52,6 +52,17 @@ func (b *browser) click(selector, text string) {
 	b.await(text)
 }
 
+// reloadUntil waits for a change that was not made in the console. After a slow scan of the grants, the
+// console shows that scan for a while, and only a request for a page starts the next.
+func (b *browser) reloadUntil(address, text string) {
+	b.t.Helper()
+	poll(b.t, address+" says "+text, func() bool {
+		b.do(chromedp.Navigate(address))
+		b.await("Sign out")
+		return strings.Contains(b.eval("document.body.innerText"), text)
+	})
+}
+
 func (b *browser) fill(selector, value string) {
 	b.t.Helper()
 	b.do(chromedp.SetValue(chromedp.CSS(selector), value))
@@ -72,15 +83,13 @@ func (b *browser) wantUsers(want string) {
 }
 
 func TestBrowserFindsWhoMustReconnectInTheSandboxsConsole(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, testrig.AnyRedis)
 	b, axe := newBrowser(t), axeSource(t)
 	sandbox := f.listening(f.launch("harvest-sandbox", "", nil))
 	b.signIn(captures(`console is at (\S+)`, sandbox.Output.String())[0], captures(`Sign in with (\S+)`, sandbox.Output.String())[0])
 	// On a busy machine, the first page can come before the grants have been counted.
-	poll(t, "the grants are counted", func() bool {
-		b.do(chromedp.Reload())
-		return strings.Contains(b.eval("document.body.innerText"), "45\nActive")
-	})
+	b.reloadUntil(sandbox.ops+"/console/", "45\nActive")
 	for _, text := range []string{"1\nRefresh failing", "3\nNeeds reauthorization", "Account 654321 has used", "warehouse-sync"} {
 		b.await(text)
 	}
@@ -111,7 +120,7 @@ func TestBrowserFindsWhoMustReconnectInTheSandboxsConsole(t *testing.T) {
 	back := b.eval(`document.querySelector(".back a").href`)
 	b.answer(b.eval(`document.querySelector("code").innerText`), "#allow")
 	b.await("bob@example.com")
-	b.do(chromedp.Navigate(back))
+	b.reloadUntil(back, "1 to 1 of 1 grant")
 	b.wantUsers("finance-2")
 	b.click(`header button`, "Admin token")
 	b.do(chromedp.Navigate(back))
@@ -119,6 +128,7 @@ func TestBrowserFindsWhoMustReconnectInTheSandboxsConsole(t *testing.T) {
 }
 
 func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
+	runAlone(t)
 	f := newFixture(t, fake.Options{}, realRedis)
 	b, axe := newBrowser(t), axeSource(t)
 	p := f.adminPod()
@@ -140,7 +150,8 @@ func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
 	f.put(long, f.harvest.Authorize(long))
 	f.command(0, "", "grants", "refresh", long)
 	f.redis.Do("SET", grantKey("damaged"), "{")
-	b.click(`.back a`, "1 to 3 of 3")
+	b.click(`.back a`, "Sign out")
+	b.reloadUntil(b.eval("location.href"), "1 to 3 of 3")
 	b.click(`[aria-label="Refresh now: `+odd+`"]`, "The grant of "+odd+" was refreshed")
 	b.await(markup + " Example")
 	b.inspect("console-grants-odd", axe)
@@ -162,9 +173,9 @@ func TestBrowserSeesAnEmptyConsoleOddNamesAndAnOutage(t *testing.T) {
 	}
 
 	f.redis.Kill()
-	b.do(chromedp.Navigate(p.ops + "/console/"))
-	b.await("Redis cannot be reached")
+	b.reloadUntil(p.ops+"/console/", "Redis cannot be reached")
 	b.inspect("console-overview-outage", axe)
-	b.click(`nav a[href$=grants]`, "The grants cannot be listed")
+	b.click(`nav a[href$=grants]`, "Sign out")
+	b.reloadUntil(b.eval("location.href"), "The grants cannot be listed")
 	b.inspect("console-grants-outage", axe)
 }
