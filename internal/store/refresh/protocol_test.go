@@ -21,15 +21,25 @@ func TestARefreshTakesItsStepsInOrder(t *testing.T) {
 	run(t, func(t *testing.T, r *rig) {
 		r.put("alice", expired)
 		p := r.newPod()
+		var mu sync.Mutex
 		var steps []string
+		record := func(step string) {
+			mu.Lock()
+			defer mu.Unlock()
+			steps = append(steps, step)
+		}
 		p.conn.setHook(func(method string) fault {
+			if method == "SwapSharedState" {
+				// The report to the breaker runs beside the save. It comes first only if the save waits for it.
+				time.Sleep(time.Millisecond)
+			}
 			if slices.Contains([]string{"AcquireLease", "SwapSharedState", "Swap", "ReleaseLease"}, method) {
-				steps = append(steps, method)
+				record(method)
 			}
 			return noFault
 		})
 		r.duringCall(func() {
-			steps = append(steps, "Exchange")
+			record("Exchange")
 			stored := r.stored("alice")
 			if !stored.Leased || stored.History.SentAt.IsZero() || len(r.breaker().Calls) != 1 {
 				t.Errorf("sent with lease %v, SentAt %v and calls %v", stored.Leased, stored.History.SentAt, r.breaker().Calls)
