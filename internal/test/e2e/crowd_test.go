@@ -90,7 +90,7 @@ func TestACrowdOfExpiredGrantsIsServedFromADistantRedis(t *testing.T) {
 
 // shareBreaker has a crowd on a new pod while a pod of an earlier release refreshes other grants.
 func (f *fixture) shareBreaker(released *pod, hasBreaker bool) {
-	mostAtOnce := f.slowTokenCalls(6, 200 * time.Millisecond)
+	mostAtOnce := f.slowTokenCalls(6, 200*time.Millisecond)
 	released.AwaitLog("repair scan finished")
 	p := f.pod()
 	testrig.Eventually(f.t, "the first sweep is over", func() bool { return p.metric("last_sweep_timestamp_seconds") > 0 })
