@@ -22,8 +22,7 @@ func curlLine(t *testing.T, sandbox *pod) string {
 }
 
 func TestSandboxServesAliceAndRefreshesByItself(t *testing.T) {
-	startEarly(t)
-	t.Parallel()
+	runAlone(t)
 	for name, placement := range placements {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t, fake.Options{V1: placement.v1}, testrig.AnyRedis, placement.environ...)

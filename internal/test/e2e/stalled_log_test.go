@@ -152,7 +152,7 @@ func TestStalledLogLosesOrdinaryLinesFirstAndSaysHowMany(t *testing.T) {
 }
 
 func TestStalledLogStopsNeitherServingNorTheExit(t *testing.T) {
-	t.Parallel()
+	runAlone(t)
 	for _, name := range []string{"harvest-proxy", "harvest-sandbox"} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t, fake.Options{}, testrig.AnyRedis, "PROXY_SHUTDOWN_TIMEOUT=1s")
