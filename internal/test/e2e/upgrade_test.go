@@ -41,17 +41,10 @@ func TestExportedAPIIsCompatibleWithEachRelease(t *testing.T) {
 }
 
 func TestPodsOfEachReleaseShareARedisWithNewOnes(t *testing.T) {
-	startEarly(t)
-	skipIfShort(t)
-	// A build keeps every core busy, so these come before the test is parallel.
-	dirs := map[string]string{}
+	runAlone(t)
 	for _, commit := range testrig.Releases {
 		dir := t.TempDir()
 		runIn(t, testrig.Checkout(t, commit), "go", "build", "-buildvcs=false", withoutSymbols, "-o", dir, "./cmd/harvest-proxy")
-		dirs[commit] = dir
-	}
-	t.Parallel()
-	for commit, dir := range dirs {
 		t.Run(commit+" one limit", func(t *testing.T) {
 			f := tightFixture(t, fake.Options{})
 			f.plant("alice", fresh)
