@@ -44,10 +44,7 @@ func TestAClientWithABuiltInHostWorksThroughHTTPSProxy(t *testing.T) {
 
 func TestTheRecipeWithoutNativeSidecarsFailsNoCallAndEndsAJob(t *testing.T) {
 	f := installedFixture(t)
-	f.deploy("web", `
-spec: {terminationGracePeriodSeconds: 15}
-sidecar: {native: false}
-`)
+	f.deploy("web", "sidecar: {native: false}")
 	f.deploy("report", `
 kind: Job
 spec: {shareProcessNamespace: true, terminationGracePeriodSeconds: 1}

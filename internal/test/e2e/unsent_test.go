@@ -82,7 +82,7 @@ func inOneChunk(body string) string {
 
 // eachWayIn runs test with plain clients and with tunnelled ones. connect opens one such client.
 func eachWayIn(t *testing.T, test func(t *testing.T, f *fixture, connect func(*pod) rawClient)) {
-	t.Parallel()
+	parallel(t)
 	t.Run("plain", func(t *testing.T) {
 		test(t, newFixture(t, fake.Options{}, realRedis, noSweep), (*pod).plainClient)
 	})
@@ -97,8 +97,10 @@ func eachWayIn(t *testing.T, test func(t *testing.T, f *fixture, connect func(*p
 }
 
 func TestShutdownTellsTheClientsOfUnsentRequestsToTryAgain(t *testing.T) {
+	// The pod has a tenth of the timeout to read the 16 MiB that it refuses.
+	runAlone(t)
 	eachWayIn(t, func(t *testing.T, f *fixture, connect func(*pod) rawClient) {
-		f.set("PROXY_SHUTDOWN_TIMEOUT=6s", "PROXY_MAX_WAIT=1m")
+		f.set("PROXY_SHUTDOWN_TIMEOUT=12s", "PROXY_MAX_WAIT=1m")
 		p := f.settledPod()
 		f.plant("alice", fresh)
 		f.plant("bob", expired)
