@@ -49,10 +49,7 @@ func (s *Settings) check(bad InvalidError) {
 	bad.require(s.LogFormat == "json" || s.LogFormat == "text", "LOG_FORMAT", "must be json or text")
 }
 
-var (
-	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?$`)
-	pathPattern = regexp.MustCompile(`^(/[A-Za-z0-9_~@-][A-Za-z0-9_~@.-]*)*/?$`)
-)
+var hostPattern = regexp.MustCompile(`^[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*\.?$`)
 
 // checkAccess covers who may reach the proxy, and what they may call.
 func (s *Settings) checkAccess(bad InvalidError) {
@@ -61,8 +58,7 @@ func (s *Settings) checkAccess(bad InvalidError) {
 	bad.require(s.AllowedHosts.every(hostPattern.MatchString), "PROXY_ALLOWED_HOSTS",
 		"must be host names, with no scheme, port or wildcard")
 	bad.require(s.AllowedUsers.every(naming.ValidUser), "PROXY_ALLOWED_USERS", "must be names of "+naming.UserRule)
-	bad.require(s.AllowedPaths.every(pathPattern.MatchString), "PROXY_ALLOWED_PATHS",
-		"must be the starts of Harvest's paths, such as /v2/time_entries, with no wildcard, escape or query")
+	bad.require(s.AllowedPaths.every(naming.ValidAllowedPath), "PROXY_ALLOWED_PATHS", "must be "+naming.AllowedPathRule)
 }
 
 const shortestAdminToken = 24

@@ -68,6 +68,16 @@ type Settings struct {
 	AllowedPaths List `env:"PROXY_ALLOWED_PATHS" want:"paths with commas between" about:"The only paths to call"`
 	ReadOnly     bool `env:"PROXY_READ_ONLY" want:"true or false" about:"Refuses whatever could change something"`
 
+	GatewayListen        Address `env:"PROXY_GATEWAY_LISTEN" want:"HOST:PORT or :PORT" about:"The address for calls from pods that have a ServiceAccount token"`
+	GatewayRulesFile     string  `env:"PROXY_GATEWAY_RULES_FILE" about:"What each ServiceAccount may do, in YAML"`
+	GatewayCertFile      string  `env:"PROXY_GATEWAY_CERT_FILE" about:"A certificate, with which the gateway serves TLS"`
+	GatewayKeyFile       string  `env:"PROXY_GATEWAY_KEY_FILE" about:"The key of that certificate"`
+	GatewayKubernetesDir string  `env:"PROXY_GATEWAY_KUBERNETES_DIR" envDefault:"/var/run/secrets/kubernetes.io/serviceaccount" about:"The folder with the gateway's own token and ca.crt for Kubernetes' API"`
+
+	GatewayURL       string `env:"PROXY_GATEWAY_URL" about:"A gateway to forward every call to, with no Redis and no secret"`
+	GatewayTokenFile string `env:"PROXY_GATEWAY_TOKEN_FILE" about:"The ServiceAccount token to send to that gateway"`
+	GatewayCAFile    string `env:"PROXY_GATEWAY_CA_FILE" about:"The private CA of that gateway's certificate"`
+
 	LogLevel  slog.Level `env:"LOG_LEVEL" envDefault:"info" want:"debug, info, warn or error" about:"debug, info, warn or error"`
 	LogFormat string     `env:"LOG_FORMAT" envDefault:"json" about:"json or text"`
 

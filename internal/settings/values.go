@@ -11,6 +11,7 @@ import (
 	"time"
 	"unicode"
 
+	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/harvest"
 )
 
@@ -61,7 +62,7 @@ func (l *TTLs) UnmarshalText(text []byte) error {
 		path, value, _ := strings.Cut(entry, "=")
 		ttl, err := time.ParseDuration(value)
 		validTTL := err == nil && 0 <= ttl && ttl <= 24*time.Hour
-		validPath := path != "" && pathPattern.MatchString(path)
+		validPath := naming.ValidAllowedPath(path)
 		_, repeated := (*l)[path]
 		if !validTTL || !validPath || repeated {
 			return errMalformed

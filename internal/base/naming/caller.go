@@ -10,8 +10,9 @@ import (
 
 const (
 	// CallerRule describes a valid name, for messages. Any value of a Kubernetes label follows it.
-	CallerRule      = "1 to 63 characters of A-Z a-z 0-9 . _ -, starting with a letter or digit"
-	maxCallerLength = 63
+	CallerRule = "1 to 63 characters of A-Z a-z 0-9 . _ -, starting with a letter or digit"
+	// MaxCallerLength is the limit in that rule.
+	MaxCallerLength = 63
 
 	// MaxCallers is how many callers are tracked separately, in a pod and on an account.
 	MaxCallers = 64
@@ -38,7 +39,7 @@ func CallerFrom(text string) string {
 	if name == "" {
 		return OtherCaller
 	}
-	return name[:min(len(name), maxCallerLength)]
+	return name[:min(len(name), MaxCallerLength)]
 }
 
 // HostCaller returns this host's name as a caller's.

@@ -17,6 +17,7 @@ const (
 	AmbiguousUser           Code = "ambiguous_user"
 	AccountRequired         Code = "account_required"
 	BadRequest              Code = "bad_request"
+	Unauthenticated         Code = "unauthenticated"
 	NotConnected            Code = "not_connected"
 	ReauthorizationRequired Code = "reauthorization_required"
 	Forbidden               Code = "forbidden"

@@ -22,6 +22,7 @@ var responses = map[Code]response{
 	AmbiguousUser:           {http.StatusBadRequest, "http_request_error"},
 	AccountRequired:         {http.StatusBadRequest, "http_request_error"},
 	BadRequest:              {http.StatusBadRequest, "http_request_error"},
+	Unauthenticated:         {http.StatusUnauthorized, "http_request_denied"},
 	NotConnected:            {http.StatusUnauthorized, "http_request_denied"},
 	ReauthorizationRequired: {http.StatusUnauthorized, "http_request_denied"},
 	Forbidden:               {http.StatusForbidden, "http_request_denied"},
