@@ -204,6 +204,9 @@ func (rec *record) commonAttrs(status int) []slog.Attr {
 	} else if req.caller != nil {
 		attrs = append(attrs, slog.String("caller", req.caller.name))
 	}
+	if req.workload != nil {
+		attrs = append(attrs, slog.String("service_account", req.workload.ServiceAccount), slog.String("pod", req.workload.Pod))
+	}
 	return attrs
 }
 

@@ -103,11 +103,7 @@ type policy struct {
 }
 
 func newPolicy(cfg Config, api *harvest.APIVersion) policy {
-	p := policy{api: api, users: cfg.AllowedUsers, readOnly: cfg.ReadOnly}
-	for _, path := range cfg.AllowedPaths {
-		p.paths = append(p.paths, segmentsOf(api, path))
-	}
-	return p
+	return policy{api: api, users: cfg.AllowedUsers, paths: segmentsOfEach(api, cfg.AllowedPaths), readOnly: cfg.ReadOnly}
 }
 
 func (p *policy) check(req *request) error {
@@ -142,6 +138,14 @@ func segmentsOf(api *harvest.APIVersion, path string) pathSegments {
 		segments[i] = links.Unescape(segment)
 	}
 	return segments
+}
+
+func segmentsOfEach(api *harvest.APIVersion, paths []string) []pathSegments {
+	var each []pathSegments
+	for _, path := range paths {
+		each = append(each, segmentsOf(api, path))
+	}
+	return each
 }
 
 // matchPath returns the index of the first of paths that req is at or below, or -1 if there is none.

@@ -22,7 +22,7 @@ const (
 	// assumedPause is for a 429 that does not say how long to wait.
 	assumedPause = 5 * time.Second
 
-	callerHeader = "X-Harvest-Caller"
+	callerHeader = naming.CallerHeader
 	// callerIdle is how long a caller must be quiet before another can take its place.
 	callerIdle = 15 * time.Minute
 )

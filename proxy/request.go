@@ -16,6 +16,7 @@ import (
 	"harvest-proxy/internal/harvest"
 	"harvest-proxy/internal/traffic/links"
 	"harvest-proxy/internal/traffic/tunnel"
+	"harvest-proxy/internal/traffic/workload"
 )
 
 const userHeader = "X-Harvest-User"
@@ -47,6 +48,8 @@ type request struct {
 	caller *knownCaller
 	// tunneled is set if the client addressed Harvest by Harvest's own name, through HTTPS_PROXY.
 	tunneled *tunnel.Target
+	// workload is set if the request has come through the gateway.
+	workload *workload.Workload
 
 	user string
 	// account is the one that the client chose, or "".
@@ -112,6 +115,7 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 		header:   in.Header,
 		body:     requestBody{length: in.ContentLength},
 		tunneled: tunnel.TargetOf(in.Context()),
+		workload: workload.FromContext(in.Context()),
 		path:     in.URL.RawPath,
 	}
 	if req.path == "" {
@@ -121,7 +125,11 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 	if inFlight > a.maxInFlight {
 		return errTooMany
 	}
-	if err := a.guard.check(in, req.tunneled != nil); err != nil {
+	if err := checkHasRules(req.workload); err != nil {
+		return err
+	}
+	// Behind the gateway, the Host is the one that the pod's own sidecar has checked.
+	if err := a.guard.check(in, req.tunneled != nil || req.workload != nil); err != nil {
 		return err
 	}
 	caller, err := a.callers.identify(in.Header[callerHeader])
@@ -148,6 +156,9 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 		return err
 	}
 	if err := a.policy.check(req); err != nil {
+		return err
+	}
+	if err := a.policy.checkRules(req); err != nil {
 		return err
 	}
 	if bodyNamesUser {
@@ -256,6 +267,9 @@ func (p parser) parseQuery(in *http.Request, req *request) (users, accounts []st
 }
 
 func (p parser) chooseUser(req *request, named []string) error {
+	if len(named) == 0 && req.workload != nil && req.workload.DefaultUser != "" {
+		named = []string{req.workload.DefaultUser}
+	}
 	if len(named) == 0 {
 		if p.defaultUser == "" {
 			return errUserRequired

@@ -109,7 +109,11 @@ func (s *Server) shutDown(upkeep *sync.WaitGroup) error {
 	defer cancel()
 	// No call to Harvest starts in the last fifth. It might be cut off, and its client would not know whether it
 	// took effect. The requests that still wait then are told to try again.
-	stopSending := time.AfterFunc(timeout-timeout/5, s.proxy.stopSending)
+	stopSending := time.AfterFunc(timeout-timeout/5, func() {
+		for _, p := range s.ports {
+			p.stopSending()
+		}
+	})
 	defer stopSending.Stop()
 
 	// However slow a request is, a tenth of the timeout is left to log it and to compare the cached grants with Redis.

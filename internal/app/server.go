@@ -21,7 +21,7 @@ type Server struct {
 	proxy *port
 	// ops is nil in a private server.
 	ops *port
-	// ports has those two, and the port of the connect pages if there are any.
+	// ports has those two, and those of the gateway and the connect pages if they are on.
 	ports []*port
 
 	// networkAwaited is closed when App.AwaitPodNetwork has returned.
@@ -34,7 +34,7 @@ func (a *App) newServer() *Server {
 	return &Server{app: a, meter: a.NewMeter(), networkAwaited: make(chan struct{})}
 }
 
-// Listen opens the proxy port, the operations port and, if there are connect pages, their port.
+// Listen opens the proxy port, the operations port, and those of the gateway and the connect pages if they are on.
 // If any of them cannot be opened, it reports each one that failed and leaves none open.
 func (a *App) Listen() (*Server, error) {
 	var ca *tunnel.Authority
@@ -47,10 +47,15 @@ func (a *App) Listen() (*Server, error) {
 	}
 
 	s := a.newServer()
-	proxyErr := s.openProxyPort(ca)
+	handler, err := a.proxyHandler(s.meter)
+	if err != nil {
+		return nil, err
+	}
+	proxyErr := s.openProxyPort(handler, ca)
+	gatewayErr := s.openGatewayPort(handler)
 	opsErr := s.openOpsPort()
 	connectErr := s.openConnectPort()
-	err := errors.Join(proxyErr, opsErr, connectErr)
+	err = errors.Join(proxyErr, gatewayErr, opsErr, connectErr)
 	if err == nil {
 		return s, nil
 	}
@@ -65,7 +70,11 @@ func (a *App) Listen() (*Server, error) {
 // Such a server leaves the sweep and the webhook to the pods.
 func (a *App) ListenPrivately(ca *tunnel.Authority) (*Server, error) {
 	s := a.newServer()
-	if err := s.openProxyPort(ca); err != nil {
+	handler, err := a.proxyHandler(s.meter)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.openProxyPort(handler, ca); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -80,12 +89,8 @@ func (s *Server) OpsAddr() net.Addr { return s.ops.addr() }
 func (s *Server) private() bool { return s.ops == nil }
 
 // openProxyPort opens the port for Harvest calls. If ca is not nil, the port also accepts CONNECT.
-func (s *Server) openProxyPort(ca *tunnel.Authority) error {
-	handler, err := s.app.proxyHandler(s.meter)
-	if err != nil {
-		return err
-	}
-	// Only this port streams request bodies, so only it has no time limit on reading a whole request.
+func (s *Server) openProxyPort(handler http.Handler, ca *tunnel.Authority) (err error) {
+	// Calls to Harvest stream their bodies, so a port that takes them has no time limit on reading a whole request.
 	s.proxy, err = s.openPort("proxy", s.app.Settings.Listen, s.afterNetwork(handler), 0)
 	if err != nil {
 		return fmt.Errorf("PROXY_LISTEN: %w", err)

@@ -3,6 +3,7 @@ package settings
 import (
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -25,7 +26,7 @@ func fileSettings() (names []string) {
 			names = append(names, setting.Name+"_FILE")
 		}
 	}
-	return append(names, tlsFiles...)
+	return slices.Concat(names, tlsFiles, gatewayFiles)
 }
 
 // readFiles reads the files that vars name, and leaves out those that cannot be read.

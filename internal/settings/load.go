@@ -77,6 +77,7 @@ func load(given variables, files files) (*Settings, error) {
 	}
 	s.check(bad)
 	s.readRedisCredentials(bad)
+	s.readGateway(bad)
 	if len(bad) > 0 {
 		return nil, bad
 	}

@@ -81,6 +81,8 @@ type Settings struct {
 	LogLevel  slog.Level `env:"LOG_LEVEL" envDefault:"info" want:"debug, info, warn or error" about:"debug, info, warn or error"`
 	LogFormat string     `env:"LOG_FORMAT" envDefault:"json" about:"json or text"`
 
+	// Gateway is read from the gateway's files.
+	Gateway Gateway
 	// Warnings has what is probably wrong with a variable, though the proxy can run.
 	Warnings InvalidError
 

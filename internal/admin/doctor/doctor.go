@@ -38,6 +38,8 @@ func (d *Doctor) Examine(ctx context.Context) []Finding {
 		findings = append(findings, d.checkSharedState(ctx)...)
 	}
 
+	findings = append(findings, d.checkGateway(ctx)...)
+
 	version := d.Harvest.APIVersion
 	findings = append(findings, d.checkHarvest(ctx, "HARVEST_UPSTREAM_URL", d.Harvest.APIURL, version.WhoAmIPath))
 	if d.Harvest.AuthURL != d.Harvest.APIURL {

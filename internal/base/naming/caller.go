@@ -9,6 +9,9 @@ import (
 )
 
 const (
+	// CallerHeader is where a request names its caller.
+	CallerHeader = "X-Harvest-Caller"
+
 	// CallerRule describes a valid name, for messages. Any value of a Kubernetes label follows it.
 	CallerRule = "1 to 63 characters of A-Z a-z 0-9 . _ -, starting with a letter or digit"
 	// MaxCallerLength is the limit in that rule.
