@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
 
@@ -22,13 +23,15 @@ var Programs = []string{
 
 // The paths in these command lines are relative to the node's folder.
 var (
+	apiServer = apiServerName + " --etcd-servers http://127.0.0.1:2379 --cert-dir certificates --advertise-address " + nodeIP +
+		" --service-cluster-ip-range " + serviceRange + " --kubelet-preferred-address-types InternalIP" +
+		" --token-auth-file users.csv --authorization-mode RBAC --service-account-issuer https://kubernetes.default.svc" +
+		" --service-account-key-file service-accounts.key --service-account-signing-key-file service-accounts.key" +
+		" --feature-gates MutatingAdmissionPolicy=true --runtime-config admissionregistration.k8s.io/v1beta1=true"
 	firstDaemons = []string{
 		"containerd --config containerd.toml",
 		"etcd --data-dir /var/lib/etcd",
-		"kube-apiserver --etcd-servers http://127.0.0.1:2379 --cert-dir certificates --advertise-address " + nodeIP +
-			" --service-cluster-ip-range " + serviceRange + " --kubelet-preferred-address-types InternalIP" +
-			" --token-auth-file users.csv --authorization-mode RBAC --service-account-issuer https://kubernetes.default.svc" +
-			" --service-account-key-file service-accounts.key --service-account-signing-key-file service-accounts.key",
+		apiServer,
 	}
 	// These need the API server.
 	laterDaemons = []string{
@@ -135,6 +138,10 @@ func (d daemons) start(commandLines ...string) error {
 			return err
 		}
 		d[cmd.Process.Pid] = name
+		err = os.WriteFile(name+".pid", []byte(strconv.Itoa(cmd.Process.Pid)), 0o600)
+		if err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -172,7 +179,8 @@ func makeVolumes() error {
 	return retry("kubectl apply --server-side --filename volumes.yaml")
 }
 
-// reap collects the processes that end, as PID 1 must. It returns when a daemon is among them.
+// reap collects the processes that end, as PID 1 must. It returns when a daemon is among them, unless that is the
+// API server and a test has asked for its restart.
 func (d daemons) reap() error {
 	for {
 		pid, err := unix.Wait4(-1, nil, 0, nil)
@@ -182,8 +190,18 @@ func (d daemons) reap() error {
 		if err != nil {
 			return err
 		}
-		if name, ok := d[pid]; ok {
+		name, isDaemon := d[pid]
+		if !isDaemon {
+			continue
+		}
+		_, err = os.Stat(restartFile)
+		if name != apiServerName || err != nil {
 			return fmt.Errorf("%s has ended\n%s", name, endOfLog(name))
+		}
+		delete(d, pid)
+		err = errors.Join(os.Remove(restartFile), d.start(apiServer))
+		if err != nil {
+			return err
 		}
 	}
 }

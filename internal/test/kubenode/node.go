@@ -40,7 +40,11 @@ const exitRefused = 3
 const (
 	pidFile   = "init.pid"
 	readyFile = "ready"
+	// While restartFile exists, init takes the end of the API server as a request to start it again.
+	restartFile = "restart"
 )
+
+const apiServerName = "kube-apiserver"
 
 //go:embed config
 var config embed.FS
@@ -197,6 +201,24 @@ func (n *Node) InNetwork() []string { return []string{"nsenter", "--target", n.i
 // LoadCommand returns a shell command that gives the node the image archive that is named after it.
 func (n *Node) LoadCommand() string {
 	return "nsenter --target " + n.initPID + " --net --mount --pid ctr --namespace k8s.io images import - <"
+}
+
+// RestartAPIServer kills the API server, and init starts another. It returns before that one is ready.
+func (n *Node) RestartAPIServer() error {
+	pid, err := os.ReadFile(filepath.Join(n.dir, apiServerName+".pid"))
+	if err != nil {
+		return err
+	}
+	err = os.WriteFile(filepath.Join(n.dir, restartFile), nil, 0o600)
+	if err != nil {
+		return err
+	}
+	// The id is that of the node's own PID namespace.
+	out, err := exec.Command("nsenter", "--target", n.initPID, "--pid", "sh", "-c", `kill -KILL "$0"`, string(pid)).CombinedOutput()
+	if err != nil {
+		return fmt.Errorf("killing the API server: %w: %s", err, out)
+	}
+	return nil
 }
 
 // Stop ends the node and removes all that it has made. It also reports a failure of the node since Start.
