@@ -30,11 +30,26 @@ publicURL: ""
 # PROXY_LISTEN and PROXY_OPS_LISTEN are for a chart that depends on this one, and move only its own sidecars' ports.
 settings: {}
 
+# Lets pods in any namespace call through the standalone proxy, as their ServiceAccounts. See docs/gateway.md.
+gateway:
+  enabled: false
+  # Nothing is allowed without a rule. Each has serviceAccount and users, and may have paths and readOnly.
+  rules: []
+  # A Secret with tls.crt and tls.key, for the name harvest-proxy-gateway.NAMESPACE.svc. Without it, there is no TLS.
+  tlsSecret: ""
+  # The PEM certificate of the private CA that forwarding sidecars trust for the gateway.
+  ca: ""
+
+# Adds a forwarding sidecar to each pod that has the label "harvest-proxy: inject". It needs the gateway.
+injection:
+  enabled: false
+
 standalone:
+  # With the gateway, 1 counts as 2.
   replicas: 1
   # Settings of the standalone proxy alone, such as the webhook's.
   settings: {}
-  # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 45 s, and some to spare.
+  # PROXY_DRAIN_DELAY's 5 s, PROXY_SHUTDOWN_TIMEOUT's 45 s, and some to spare. With the gateway, at least 60.
   terminationGracePeriodSeconds: 60
   # The limit leaves room for commands run through kubectl exec, such as a large import.
   resources:
@@ -49,13 +64,13 @@ standalone:
   # Select these pods with the label "harvest-proxy: standalone".
   topologySpreadConstraints: []
   priorityClassName: ""
-  # An existing service account. Its token is not mounted.
+  # An existing service account. Its token is mounted only for the gateway.
   serviceAccountName: ""
   # These are merged over the contexts in docs/helm.md, and a null removes a field.
   podSecurityContext: {}
   securityContext: {}
 
-# For the template "harvest-proxy.sidecar".
+# For the template "harvest-proxy.sidecar", and for injection.
 sidecar:
   # docs/performance.md has the measurements behind these figures.
   resources:
@@ -127,7 +142,8 @@ ingress:
 
 # For a cluster that runs the Prometheus operator.
 monitoring:
-  # Whether to add a PodMonitor, which covers only this namespace.
+  # Whether to add a PodMonitor, which covers only this namespace. With the gateway, a second one
+  # covers the forwarding sidecars of every namespace.
   podMonitor: false
   # Whether to add the alerts. They cover every namespace, so turn them on in one release only.
   rules: false

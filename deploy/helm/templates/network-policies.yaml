@@ -45,6 +45,10 @@ spec:
             matchLabels: {harvest-proxy-admin: client}
       ports: {{ include "harvest-proxy.meshPorts" 7481 }}
     {{- include "harvest-proxy.ambientProbes" 7481 | nindent 4 }}
+    {{- if (.Values.gateway).enabled }}
+    {{- /* The token is the check. A selector, even one for all pods, would refuse a new pod's first call. */}}
+    - ports: {{ include "harvest-proxy.meshPorts" 7483 }}
+    {{- end }}
 {{- if .Values.redis.enabled }}
 ---
 apiVersion: networking.k8s.io/v1
@@ -61,6 +65,9 @@ spec:
         - podSelector:
             matchExpressions:
               - {key: harvest-proxy, operator: Exists}
+              {{- if (.Values.gateway).enabled }}
+              - {key: harvest-proxy, operator: NotIn, values: [inject, forwarder]}
+              {{- end }}
       ports: {{ include "harvest-proxy.meshPorts" 6379 }}
     {{- include "harvest-proxy.ambientProbes" 6379 | nindent 4 }}
 ---

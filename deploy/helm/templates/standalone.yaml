@@ -1,6 +1,17 @@
 {{- if include "harvest-proxy.installs" . }}
 {{- /* The delay is time for the Service to stop sending browsers here. */}}
 {{- $settings := dict "PROXY_ADMIN_TOKEN_FILE" "/run/secrets/harvest-proxy/admin-token" "PROXY_DRAIN_DELAY" "5s" }}
+{{- $replicas := int .Values.standalone.replicas }}
+{{- $graceSeconds := int .Values.standalone.terminationGracePeriodSeconds }}
+{{- $placement := deepCopy .Values.standalone }}
+{{- /* Under "helm upgrade --reuse-values", an older release's values have no "gateway". */}}
+{{- $gateway := .Values.gateway | default dict }}
+{{- if $gateway.enabled }}
+{{- $settings = mergeOverwrite $settings (include "harvest-proxy.gateway.settings" . | fromYaml) }}
+{{- $replicas = eq $replicas 1 | ternary 2 $replicas }}
+{{- $graceSeconds = max $graceSeconds 60 }}
+{{- $placement = merge $placement (include "harvest-proxy.gateway.placement" . | fromYaml) }}
+{{- end }}
 {{- with .Values.publicURL }}
 {{- $_ := set $settings "PROXY_PUBLIC_URL" . }}
 {{- end }}
@@ -16,7 +27,7 @@ kind: Deployment
 metadata:
   {{- include "harvest-proxy.metadata" (list . "harvest-proxy") | nindent 2 }}
 spec:
-  replicas: {{ .Values.standalone.replicas }}
+  replicas: {{ $replicas }}
   selector:
     matchLabels: {harvest-proxy: standalone}
   template:
@@ -29,10 +40,10 @@ spec:
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
-      automountServiceAccountToken: false
-      terminationGracePeriodSeconds: {{ .Values.standalone.terminationGracePeriodSeconds }}
+      automountServiceAccountToken: {{ $gateway.enabled | default false }}
+      terminationGracePeriodSeconds: {{ $graceSeconds }}
       {{- include "harvest-proxy.pullSecrets" .Values.image.pullSecrets | indent 6 }}
-      {{- include "harvest-proxy.placement" .Values.standalone | indent 6 }}
+      {{- include "harvest-proxy.placement" $placement | indent 6 }}
       securityContext: {{ include "harvest-proxy.podSecurityContext" (list . $ids .Values.standalone.podSecurityContext) }}
       containers:
         - name: harvest-proxy
@@ -50,6 +61,10 @@ spec:
               containerPort: 7481
             - name: connect
               containerPort: 7482
+            {{- if $gateway.enabled }}
+            - name: gateway
+              containerPort: 7483
+            {{- end }}
           startupProbe:
             httpGet: {path: /readyz, port: harvest-ops}
             periodSeconds: 1
@@ -61,10 +76,27 @@ spec:
             - name: secrets
               mountPath: /run/secrets/harvest-proxy
               readOnly: true
+            {{- if $gateway.enabled }}
+            {{- /* With a subPath, the kubelet would not pass on a changed rule or certificate. */}}
+            - name: gateway
+              mountPath: /run/harvest-proxy-gateway
+              readOnly: true
+            {{- end }}
       volumes:
         - name: secrets
           secret:
             secretName: {{ .Values.existingSecret | quote }}
+        {{- if $gateway.enabled }}
+        - name: gateway
+          projected:
+            sources:
+              - configMap: {name: harvest-proxy-gateway}
+              {{- with $gateway.tlsSecret }}
+              - secret:
+                  name: {{ quote . }}
+                  items: [{key: tls.crt, path: tls.crt}, {key: tls.key, path: tls.key}]
+              {{- end }}
+        {{- end }}
 {{- range $name, $port := dict "harvest-proxy-connect" "connect" "harvest-proxy-admin" "harvest-ops" }}
 ---
 apiVersion: v1

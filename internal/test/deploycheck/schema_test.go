@@ -20,6 +20,16 @@ import (
 
 const schemaFile = chart + "/values.schema.json"
 
+// gatewaySettings returns the names that the chart sets itself. The schema knows them, and refuses them with the reason.
+func gatewaySettings() (names []string) {
+	for _, setting := range settings.All() {
+		if strings.HasPrefix(setting.Name, "PROXY_GATEWAY_") {
+			names = append(names, setting.Name)
+		}
+	}
+	return names
+}
+
 // offeredSettings returns the names that the chart should take in "settings".
 func offeredSettings() []string {
 	// Besides its own, the proxy reads these through Go. The two URLs hold a secret only sometimes.
@@ -32,7 +42,7 @@ func offeredSettings() []string {
 		}
 	}
 	slices.Sort(names)
-	return names
+	return slices.DeleteFunc(names, func(name string) bool { return slices.Contains(gatewaySettings(), name) })
 }
 
 func TestSchemaKnowsEachSetting(t *testing.T) {
@@ -43,7 +53,7 @@ func TestSchemaKnowsEachSetting(t *testing.T) {
 	}
 	testrig.Must(0, json.Unmarshal([]byte(readFile(schemaFile)), &schema))
 	known := schema.Definitions.Settings.Properties
-	for _, name := range offeredSettings() {
+	for _, name := range slices.Concat(offeredSettings(), gatewaySettings()) {
 		if known[name] == nil {
 			t.Errorf("deploy/helm/values.schema.json lacks %s", name)
 		}
