@@ -1,4 +1,4 @@
-# Makes the sidecar the HTTPS_PROXY of each workload that has it. List this after the component "sidecar".
+# Makes the sidecar the HTTPS_PROXY of each workload that has it. List this after the component "sidecar" or "forwarder".
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 resources:
