@@ -1,5 +1,6 @@
 # The one source of the alerts. After a change, run for-operator.sh.
 # The pods of one namespace are taken to share one Redis. Without that label, all pods are.
+# A forwarding sidecar has no Redis, so the rules know it by its lack of harvest_proxy_store_errors_total.
 groups:
   - name: harvest-proxy
     rules:
@@ -84,14 +85,29 @@ groups:
           summary: "{{ $labels.caller }} keeps asking for more than its share of Harvest's rate limit, and is refused."
           runbook: docs/monitoring.md#harvestcallerrefused
       - alert: HarvestErrorRateHigh
+        # This leaves out forwarding sidecars, whose requests the gateway counts too.
         expr: >-
-          sum by (namespace) (rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]))
-          / sum by (namespace) (rate(harvest_proxy_requests_total[5m])) > 0.05
+          sum by (namespace) (
+          rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]) and ignoring (code) rate(harvest_proxy_store_errors_total[5m]))
+          / sum by (namespace) (
+          rate(harvest_proxy_requests_total[5m]) and ignoring (code) rate(harvest_proxy_store_errors_total[5m]))
+          > 0.05
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: Over 5% of calls to Harvest fail.
           runbook: docs/monitoring.md#harvesterrorratehigh
+      - alert: HarvestGatewayUnreachable
+        expr: >-
+          sum by (namespace) (
+          increase(harvest_proxy_errors_total{error=~"upstream_unreachable|upstream_timeout"}[2m])
+          unless ignoring (error) increase(harvest_proxy_store_errors_total[2m]))
+          > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Forwarding sidecars keep failing to reach the gateway.
+          runbook: docs/monitoring.md#harvestgatewayunreachable
       - alert: HarvestLogLinesDropped
         expr: increase(harvest_proxy_log_lines_dropped_total[15m]) > 0
         labels: {severity: warning}

@@ -191,6 +191,8 @@ tests:
   - name: HarvestErrorRateHigh fires, one call in ten fails
     interval: 1m
     input_series:
+      - series: 'harvest_proxy_store_errors_total{namespace="n"}'
+        values: 0x15
       - series: 'harvest_proxy_requests_total{namespace="n", code="200"}'
         values: 0+90x15
       - series: 'harvest_proxy_requests_total{namespace="n", code="502"}'
@@ -206,6 +208,8 @@ tests:
   - name: HarvestErrorRateHigh is quiet, one call in fifty fails, and 404s do not count
     interval: 1m
     input_series:
+      - series: 'harvest_proxy_store_errors_total{namespace="n"}'
+        values: 0x15
       - series: 'harvest_proxy_requests_total{namespace="n", code="200"}'
         values: 0+60x15
       - series: 'harvest_proxy_requests_total{namespace="n", code="404"}'
@@ -344,4 +348,47 @@ tests:
     alert_rule_test:
       - eval_time: 20m
         alertname: HarvestLogLinesDropped
+        exp_alerts: []
+  - name: HarvestErrorRateHigh fires, once and not again for the forwarding sidecar that passed the failures on
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_store_errors_total{namespace="n", pod="gateway"}'
+        values: 0x15
+      - series: 'harvest_proxy_requests_total{namespace="n", pod="gateway", code="502"}'
+        values: 0+10x15
+      - series: 'harvest_proxy_requests_total{namespace="team", pod="forwarder", code="502"}'
+        values: 0+10x15
+    alert_rule_test:
+      - eval_time: 15m
+        alertname: HarvestErrorRateHigh
+        exp_alerts:
+          - exp_labels: {namespace: "n", severity: warning}
+            exp_annotations:
+              summary: Over 5% of calls to Harvest fail.
+              runbook: docs/monitoring.md#harvesterrorratehigh
+  - name: HarvestGatewayUnreachable fires, a forwarding sidecar keeps failing
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_errors_total{namespace="team", pod="forwarder", error="upstream_unreachable"}'
+        values: 0+5x10
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: HarvestGatewayUnreachable
+        exp_alerts:
+          - exp_labels: {namespace: team, severity: critical}
+            exp_annotations:
+              summary: Forwarding sidecars keep failing to reach the gateway.
+              runbook: docs/monitoring.md#harvestgatewayunreachable
+  - name: HarvestGatewayUnreachable is quiet, Harvest is what cannot be reached, and a forwarding sidecar failed briefly
+    interval: 1m
+    input_series:
+      - series: 'harvest_proxy_errors_total{namespace="n", pod="gateway", error="upstream_unreachable"}'
+        values: 0+5x10
+      - series: 'harvest_proxy_store_errors_total{namespace="n", pod="gateway"}'
+        values: 0x10
+      - series: 'harvest_proxy_errors_total{namespace="team", pod="forwarder", error="upstream_unreachable"}'
+        values: 0x8 3 3
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: HarvestGatewayUnreachable
         exp_alerts: []

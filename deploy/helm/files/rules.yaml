@@ -88,14 +88,29 @@ spec:
             summary: "{{ $labels.caller }} keeps asking for more than its share of Harvest's rate limit, and is refused."
             runbook: docs/monitoring.md#harvestcallerrefused
         - alert: HarvestErrorRateHigh
+          # This leaves out forwarding sidecars, whose requests the gateway counts too.
           expr: >-
-            sum by (namespace) (rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]))
-            / sum by (namespace) (rate(harvest_proxy_requests_total[5m])) > 0.05
+            sum by (namespace) (
+            rate(harvest_proxy_requests_total{code=~"401|429|5.."}[5m]) and ignoring (code) rate(harvest_proxy_store_errors_total[5m]))
+            / sum by (namespace) (
+            rate(harvest_proxy_requests_total[5m]) and ignoring (code) rate(harvest_proxy_store_errors_total[5m]))
+            > 0.05
           for: 10m
           labels: {severity: warning}
           annotations:
             summary: Over 5% of calls to Harvest fail.
             runbook: docs/monitoring.md#harvesterrorratehigh
+        - alert: HarvestGatewayUnreachable
+          expr: >-
+            sum by (namespace) (
+            increase(harvest_proxy_errors_total{error=~"upstream_unreachable|upstream_timeout"}[2m])
+            unless ignoring (error) increase(harvest_proxy_store_errors_total[2m]))
+            > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: Forwarding sidecars keep failing to reach the gateway.
+            runbook: docs/monitoring.md#harvestgatewayunreachable
         - alert: HarvestLogLinesDropped
           expr: increase(harvest_proxy_log_lines_dropped_total[15m]) > 0
           labels: {severity: warning}
