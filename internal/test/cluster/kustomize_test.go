@@ -12,7 +12,7 @@ import (
 func kustomizedFixture(t *testing.T) *fixture {
 	f := newFixture(t)
 	f.appendToFile("deploy/kubernetes/shared/settings.yaml", fakeSettings)
-	f.shell(codeBlocks(t, "deploying.md", "Once for each namespace", 1)[0])
+	f.shell(codeBlocks(t, "deploying.md", "Installing with kustomize", 1)[0])
 	f.connect("alice", 24*time.Hour)
 	return f
 }
