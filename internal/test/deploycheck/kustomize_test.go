@@ -47,9 +47,14 @@ func (k kustomizer) addSidecar(t *testing.T, workloads string, httpsProxy bool) 
 
 // workloadsKustomization returns the folder of a kustomization that adds the sidecar to workloads, and ends with more.
 func workloadsKustomization(t *testing.T, workloads string, httpsProxy bool, more string) string {
+	return kustomizationWith(t, "sidecar", workloads, httpsProxy, more)
+}
+
+// kustomizationWith is workloadsKustomization for either of the components that add a sidecar.
+func kustomizationWith(t *testing.T, component, workloads string, httpsProxy bool, more string) string {
 	dir := t.TempDir()
 	from := testrig.Must(filepath.Rel(dir, testrig.Must(filepath.Abs(manifests))))
-	components := from + "/sidecar"
+	components := from + "/" + component
 	if httpsProxy {
 		components += ", " + from + "/https-proxy"
 	}

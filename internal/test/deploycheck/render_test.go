@@ -6,10 +6,13 @@ import (
 	"testing"
 
 	monitoring "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
+	admission "k8s.io/api/admissionregistration/v1beta1"
 	apps "k8s.io/api/apps/v1"
 	batch "k8s.io/api/batch/v1"
 	core "k8s.io/api/core/v1"
 	networking "k8s.io/api/networking/v1"
+	disruption "k8s.io/api/policy/v1"
+	rbac "k8s.io/api/rbac/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/runtime/serializer"
 
@@ -20,7 +23,8 @@ import (
 func decode(t *testing.T, documents string) (objects namespace) {
 	t.Helper()
 	scheme := runtime.NewScheme()
-	kinds := runtime.NewSchemeBuilder(core.AddToScheme, apps.AddToScheme, batch.AddToScheme, networking.AddToScheme, monitoring.AddToScheme)
+	kinds := runtime.NewSchemeBuilder(core.AddToScheme, apps.AddToScheme, batch.AddToScheme, networking.AddToScheme,
+		monitoring.AddToScheme, admission.AddToScheme, disruption.AddToScheme, rbac.AddToScheme)
 	if err := kinds.AddToScheme(scheme); err != nil {
 		t.Fatal(err)
 	}
