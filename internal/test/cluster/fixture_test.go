@@ -21,7 +21,7 @@ type fixture struct {
 // fakeValues is a file of values that point the chart at the fake Harvest.
 const fakeValues = "fake-harvest.yaml"
 
-// fakeSettings are indented to go under a top-level key. The fake has no rate limit.
+// fakeSettings are indented to go under a top-level key. By default, the fake has no rate limit.
 const fakeSettings = `
   HARVEST_UPSTREAM_URL: ` + APIURL + `
   HARVEST_AUTH_URL: ` + AuthURL + `
@@ -33,15 +33,21 @@ const noSweep = "--set=settings.PROXY_SWEEP_INTERVAL=8760h"
 
 const standalone = "deploy/harvest-proxy"
 
-// newFixture also makes a test parallel.
-func newFixture(t testing.TB) *fixture {
+// newFixture also makes a test parallel. The flags are those of "testapp harvest".
+func newFixture(t testing.TB, harvestFlags ...string) *fixture {
 	t.Helper()
 	theCluster(t)
 	if test, ok := t.(*testing.T); ok {
 		test.Parallel()
 	}
+	return newSerialFixture(t, harvestFlags...)
+}
+
+// newSerialFixture is for a test that disturbs the whole cluster. It ends before any parallel test begins its work.
+func newSerialFixture(t testing.TB, harvestFlags ...string) *fixture {
+	t.Helper()
 	ns := newNamespace(t)
-	f := &fixture{namespace: ns, harvest: startHarvest(ns)}
+	f := &fixture{namespace: ns, harvest: startHarvest(ns, harvestFlags)}
 	f.writeFile(fakeValues, "settings:"+fakeSettings)
 	f.copyIn("testdata/application", "application")
 	f.copyIn(f.path("deploy/helm"), "application/charts/harvest-proxy")

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 	"time"
 
@@ -16,9 +17,10 @@ import (
 // A fakeHarvest is the one that runs in a test's namespace.
 type fakeHarvest struct{ ns *namespace }
 
-func startHarvest(ns *namespace) fakeHarvest {
+func startHarvest(ns *namespace, flags []string) fakeHarvest {
 	ns.t.Helper()
-	ns.apply(string(testrig.Must(os.ReadFile("testdata/harvest.yaml"))))
+	manifests := string(testrig.Must(os.ReadFile("testdata/harvest.yaml")))
+	ns.apply(strings.Replace(manifests, "args: []", "args: ["+strings.Join(flags, ", ")+"]", 1))
 	ns.kubectl("wait", "--for=condition=Ready", "pod/harvest", timeoutFlag)
 	h := fakeHarvest{ns: ns}
 	ns.eventually("the fake Harvest's Service works", func() bool {

@@ -15,6 +15,8 @@ type State struct {
 	ClientSecret string
 	// TokenCalls counts the calls that the token endpoint has acted on, whether or not it has responded yet.
 	TokenCalls int
+	// Throttled counts the calls that were over the rate limit.
+	Throttled int
 	// Reports has the latest report of each application, by the name of its pod.
 	Reports map[string]Report
 }

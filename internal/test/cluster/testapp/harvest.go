@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"flag"
 	"log"
 	"maps"
 	"net/http"
@@ -22,11 +23,19 @@ type control struct {
 	mu         sync.Mutex
 	tokenDelay time.Duration
 	tokenCalls int
+	throttled  int
 	reports    map[string]cluster.Report
 }
 
-func serveHarvest() error {
-	harvest := fake.Start(fake.Options{RealLinks: true, Unlimited: true})
+func serveHarvest(args []string) error {
+	flags := flag.NewFlagSet("harvest", flag.ExitOnError)
+	limited := flags.Bool("limited", false, "enforce Harvest's rate limit")
+	err := flags.Parse(args)
+	if err != nil {
+		return err
+	}
+
+	harvest := fake.Start(fake.Options{RealLinks: true, Unlimited: !*limited})
 	c := &control{harvest: harvest, reports: map[string]cluster.Report{}}
 	harvest.InterceptTokenCalls(c.delayTokenResponse)
 
@@ -37,19 +46,30 @@ func serveHarvest() error {
 	mux.HandleFunc("POST /report", c.takeReport)
 
 	failed := make(chan error)
-	go func() { failed <- serveTLS(":8443", harvest.APIURL) }()
-	go func() { failed <- serveTLS(":8444", harvest.AuthURL) }()
+	go func() { failed <- c.serveTLS(":8443", harvest.APIURL) }()
+	go func() { failed <- c.serveTLS(":8444", harvest.AuthURL) }()
 	go func() { failed <- http.ListenAndServe(":8080", mux) }()
 	return <-failed
 }
 
 // serveTLS passes requests on to the fake, which listens only on loopback.
-func serveTLS(address, origin string) error {
+func (c *control) serveTLS(address, origin string) error {
 	target, err := url.Parse(origin)
 	if err != nil {
 		return err
 	}
-	return http.ListenAndServeTLS(address, "/tls/cert.pem", "/tls/key.pem", httputil.NewSingleHostReverseProxy(target))
+	proxy := httputil.NewSingleHostReverseProxy(target)
+	proxy.ModifyResponse = c.countThrottled
+	return http.ListenAndServeTLS(address, "/tls/cert.pem", "/tls/key.pem", proxy)
+}
+
+func (c *control) countThrottled(resp *http.Response) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if resp.StatusCode == http.StatusTooManyRequests {
+		c.throttled++
+	}
+	return nil
 }
 
 // delayTokenResponse spends the refresh token at once, so a proxy that does not wait for the response loses the grant.
@@ -75,6 +95,7 @@ func (c *control) showState(w http.ResponseWriter, _ *http.Request) {
 		ClientID:     c.harvest.ClientID,
 		ClientSecret: c.harvest.ClientSecret,
 		TokenCalls:   c.tokenCalls,
+		Throttled:    c.throttled,
 		Reports:      c.reports,
 	})
 }

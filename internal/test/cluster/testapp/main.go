@@ -17,11 +17,11 @@ func main() {
 
 func run(args []string) error {
 	switch {
-	case len(args) == 1 && args[0] == "harvest":
-		return serveHarvest()
+	case len(args) > 0 && args[0] == "harvest":
+		return serveHarvest(args[1:])
 	case len(args) > 0 && args[0] == "call":
 		return call(args[1:])
 	default:
-		return errors.New("usage: testapp harvest | testapp call [FLAGS]")
+		return errors.New("usage: testapp harvest [FLAGS] | testapp call [FLAGS]")
 	}
 }

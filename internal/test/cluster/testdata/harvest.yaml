@@ -9,6 +9,7 @@ spec:
     - name: harvest
       image: registry.example/timesheets:1.0.0
       command: [testapp, harvest]
+      args: []
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}

@@ -2,8 +2,9 @@
 kind: Deployment
 replicas: 2
 
-# These are merged into the pod's labels, its spec and its container.
+# These are merged into the pod's labels, its annotations, its spec and its container.
 labels: {}
+annotations: {}
 spec: {}
 container: {}
 # If set, this is merged into a copy of the container, which becomes an init container after the sidecar.

@@ -19,6 +19,9 @@ securityContext:
 {{- $_ := set $spec "restartPolicy" "Never" }}
 {{- end }}
 {{- $pod := dict "metadata" (dict "labels" $labels) "spec" $spec }}
+{{- with .Values.annotations }}
+{{- $_ := set $pod.metadata "annotations" . }}
+{{- end }}
 {{- with .Values.sidecar }}
 {{- $pod = include "harvest-proxy.sidecar" (mergeOverwrite (dict "context" $ "pod" $pod) .) | fromYaml }}
 {{- end }}
