@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+
+	"harvest-proxy/internal/traffic/inbound"
 )
 
 // errNotBuffered tells the waiters that the response was too large, or that there was no memory
@@ -332,7 +334,7 @@ func (o *outbound) fingerprint(req *request) fingerprint {
 	connection := req.header["Connection"]
 	names := make([]string, 0, 16)
 	for name := range req.header {
-		if affectsResponse(name) && o.forwards(name) && !hopByHop(name, connection) {
+		if affectsResponse(name) && o.forwards(name) && !inbound.HopByHop(name, connection) {
 			names = append(names, name)
 		}
 	}

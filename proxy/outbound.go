@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/internal/traffic/links"
 )
 
@@ -49,7 +50,7 @@ func (o *outbound) header(req *request) http.Header {
 	h := http.Header{}
 	connection := req.header["Connection"]
 	for name, values := range req.header {
-		if o.forwards(name) && !hopByHop(name, connection) {
+		if o.forwards(name) && !inbound.HopByHop(name, connection) {
 			h[name] = values
 		}
 	}
@@ -71,7 +72,7 @@ func (o *outbound) header(req *request) http.Header {
 // forwards reports whether a header from the client is passed on to Harvest.
 func (o *outbound) forwards(name string) bool {
 	switch name {
-	case "Authorization", "Cookie", "Cookie2", userHeader, callerHeader, "Expect":
+	case "Authorization", "Cookie", "Cookie2", inbound.UserHeader, callerHeader, "Expect":
 		return false
 	case harvest.AccountHeader:
 		return !o.api.NeedsAccount()
@@ -84,24 +85,6 @@ func (o *outbound) forwards(name string) bool {
 	}
 	// Ruby's servers read "_" as "-", which would get a header past every check here.
 	return !strings.HasPrefix(name, "X-Forwarded-") && !strings.Contains(name, "_")
-}
-
-// hopByHop reports whether a header concerns one connection only (RFC 9110, 7.6.1).
-// connection holds the values of the message's Connection header.
-func hopByHop(name string, connection []string) bool {
-	switch name {
-	case "Connection", "Proxy-Connection", "Keep-Alive", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
-		"Proxy-Authorization", "Proxy-Authenticate":
-		return true
-	}
-	for _, list := range connection {
-		for listed := range strings.SplitSeq(list, ",") {
-			if strings.EqualFold(strings.TrimSpace(listed), name) {
-				return true
-			}
-		}
-	}
-	return false
 }
 
 // setFormat fills in a missing Accept or Content-Type. It chooses JSON, unless the client has shown that it means XML.

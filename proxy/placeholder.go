@@ -11,19 +11,8 @@ import (
 	"time"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/traffic/inbound"
 )
-
-// placeholderPrefix starts a placeholder: a made-up token that only names a user. It is for clients that insist on a token.
-const placeholderPrefix = "user:"
-
-// placeholderUser returns the user that the value of an Authorization header names, if it holds a placeholder.
-func placeholderUser(authorization string) (user string, ok bool) {
-	scheme, token, _ := strings.Cut(authorization, " ")
-	if !strings.EqualFold(scheme, "Bearer") {
-		return "", false
-	}
-	return strings.CutPrefix(strings.TrimSpace(token), placeholderPrefix)
-}
 
 // mayBeRefresh reports whether a request could be a client's own refresh.
 func mayBeRefresh(in *http.Request) bool {
@@ -74,8 +63,8 @@ func (s *placeholderStage) serve(req *request, state *requestState) (*response, 
 	err := s.source.checkGrant(req)
 	if err == nil {
 		return newTokenResponse(http.StatusOK, header, tokenResponse{
-			AccessToken:  placeholderPrefix + req.user,
-			RefreshToken: placeholderPrefix + req.user,
+			AccessToken:  inbound.PlaceholderPrefix + req.user,
+			RefreshToken: inbound.PlaceholderPrefix + req.user,
 			TokenType:    "bearer",
 			ExpiresIn:    int(s.tokenLife / time.Second),
 		})

@@ -14,12 +14,11 @@ import (
 	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/internal/traffic/links"
 	"harvest-proxy/internal/traffic/tunnel"
 	"harvest-proxy/internal/traffic/workload"
 )
-
-const userHeader = "X-Harvest-User"
 
 var (
 	errTooMany = problem.New(problem.Overloaded,
@@ -84,7 +83,7 @@ func (req *request) accountWith(creds credentials) string {
 
 // admission turns what a client has sent into a request, or refuses it. A refused request reaches neither Redis nor Harvest.
 type admission struct {
-	guard   browserGuard
+	guard   inbound.BrowserGuard
 	callers *callerRegistry
 	parser  parser
 	policy  policy
@@ -96,7 +95,7 @@ type admission struct {
 
 func newAdmission(cfg Config, api *harvest.APIVersion, limits limits) *admission {
 	return &admission{
-		guard:       browserGuard{allowedHosts: cfg.AllowedHosts},
+		guard:       inbound.BrowserGuard{AllowedHosts: cfg.AllowedHosts},
 		callers:     newCallerRegistry(cfg.Caller, cfg.Metrics),
 		parser:      parser{api: api, defaultUser: cfg.DefaultUser, hasIdentityHost: cfg.Identity != nil && api.NeedsAccount()},
 		policy:      newPolicy(cfg, api),
@@ -129,7 +128,7 @@ func (a *admission) admit(w http.ResponseWriter, in *http.Request, req *request)
 		return err
 	}
 	// Behind the gateway, the Host is the one that the pod's own sidecar has checked.
-	if err := a.guard.check(in, req.tunneled != nil || req.workload != nil); err != nil {
+	if err := a.guard.Check(in, req.tunneled != nil || req.workload != nil); err != nil {
 		return err
 	}
 	caller, err := a.callers.identify(in.Header[callerHeader])
@@ -207,16 +206,16 @@ func (p parser) parse(in *http.Request, req *request, refreshToken string) error
 		users = append(users, links.Unescape(name))
 	}
 	p.classify(in, req)
-	if name, ok := strings.CutPrefix(refreshToken, placeholderPrefix); ok && slices.Contains(harvest.TokenPaths, req.path) {
+	if name, ok := strings.CutPrefix(refreshToken, inbound.PlaceholderPrefix); ok && slices.Contains(harvest.TokenPaths, req.path) {
 		req.refreshesPlaceholder = true
 		users = append(users, name)
 	}
 	if req.tunneled != nil && req.tunneled.User != "" {
 		users = append(users, req.tunneled.User)
 	}
-	users = append(users, req.header[userHeader]...)
+	users = append(users, req.header[inbound.UserHeader]...)
 	for _, value := range req.header["Authorization"] {
-		if name, ok := placeholderUser(value); ok {
+		if name, ok := inbound.PlaceholderUser(value); ok {
 			users = append(users, name)
 		}
 	}
@@ -233,7 +232,7 @@ func (p parser) parse(in *http.Request, req *request, refreshToken string) error
 func (p parser) classify(in *http.Request, req *request) {
 	req.pathWords = wordsOf(req.path)
 	// A body can hold a method override too, and at some paths a GET changes something.
-	req.writes = anyMethod(in, isWriteMethod) || in.ContentLength != 0 || req.pathWords.isAction()
+	req.writes = inbound.AnyMethod(in, isWriteMethod) || in.ContentLength != 0 || req.pathWords.isAction()
 	req.report = req.pathWords.hasAll(p.api.Reports...)
 	req.acceptsGzip = acceptsGzip(req.header["Accept-Encoding"])
 	req.identity = p.hasIdentityHost && !req.writes && slices.Contains(harvest.AccountsPaths, strings.TrimSuffix(req.path, "/"))
@@ -248,7 +247,7 @@ func (p parser) parseQuery(in *http.Request, req *request) (users, accounts []st
 	req.query = links.FilterQuery(in.URL.RawQuery, func(name, value string) (keep bool) {
 		switch {
 		case name == harvest.TokenParam:
-			if user, ok := strings.CutPrefix(links.Unescape(value), placeholderPrefix); ok {
+			if user, ok := strings.CutPrefix(links.Unescape(value), inbound.PlaceholderPrefix); ok {
 				users = append(users, user)
 			}
 			return false

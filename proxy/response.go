@@ -13,6 +13,7 @@ import (
 
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/traffic/inbound"
 )
 
 var errUnknownEncoding = errUnreachable.Because(errors.New("the response has a Content-Encoding that was not asked for"))
@@ -50,7 +51,7 @@ func newResponse(req *request, res *http.Response) *response {
 	connection := res.Header["Connection"]
 	for name := range res.Header {
 		// A Proxy-Status would be taken for the proxy's own.
-		if name == "Set-Cookie" || name == "Set-Cookie2" || name == "Proxy-Status" || hopByHop(name, connection) {
+		if name == "Set-Cookie" || name == "Set-Cookie2" || name == "Proxy-Status" || inbound.HopByHop(name, connection) {
 			delete(res.Header, name)
 		}
 	}

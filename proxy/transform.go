@@ -12,6 +12,7 @@ import (
 	fastgzip "github.com/klauspost/compress/gzip"
 
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/internal/traffic/links"
 )
 
@@ -59,7 +60,7 @@ func (s *linkStage) baseFor(req *request) links.Base {
 	root, _ := s.api.CutPrefix(req.path)
 	base := links.Base{APIVersion: s.api, Upstream: s.upstreamHost, Host: req.host, Prefix: req.prefix, Root: root}
 	if req.userInQuery {
-		base.Token = placeholderPrefix + req.user
+		base.Token = inbound.PlaceholderPrefix + req.user
 	}
 	if req.accountInQuery {
 		base.Account = req.account
