@@ -10,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log/slog"
 	"runtime/debug"
 	"strings"
 
@@ -23,7 +22,6 @@ import (
 	"harvest-proxy/internal/settings"
 	"harvest-proxy/internal/traffic/ratelimit"
 	"harvest-proxy/internal/traffic/usage"
-	"harvest-proxy/metrics"
 	"harvest-proxy/tokenstore"
 )
 
@@ -44,35 +42,20 @@ func Version() string {
 
 // An App has the parts that the server and the commands share.
 type App struct {
-	// Settings are as they were at the start.
-	Settings *settings.Settings
-	Log      *slog.Logger
-	Store    *tokenstore.Store
+	*core
+	Store *tokenstore.Store
 
-	// live has the settings as their files have them now.
-	live    *settings.Live
-	metrics *metrics.Metrics
 	redis   redis.UniversalClient
 	harvest *harvest.Client
 	pacer   *ratelimit.Pacer
-
-	logOutput *LogOutput
 }
 
 // New returns an App that writes its log to logs, through a [LogOutput].
 // It makes no network call, and changes nothing global.
 func New(s *settings.Settings, logs io.Writer) (*App, error) {
-	live := settings.NewLive(s)
-	a := &App{
-		Settings: s,
-		live:     live,
-		metrics:  metrics.New(Version()),
-		redis:    live.NewRedis(),
-		harvest:  newHarvestClient(s, live),
-
-		logOutput: NewLogOutput(logs),
-	}
-	a.openLog()
+	a := &App{core: newCore(s, logs)}
+	a.redis = a.live.NewRedis()
+	a.harvest = newHarvestClient(s, a.live)
 	a.pacer = a.newPacer(s.RateLimit)
 	store, err := tokenstore.New(a.storeConfig())
 	if err != nil {

@@ -1,9 +1,7 @@
 package app
 
 import (
-	"fmt"
 	"net/http"
-	"sync/atomic"
 
 	"harvest-proxy/internal/admin"
 	"harvest-proxy/internal/admin/connect"
@@ -41,33 +39,19 @@ func (a *App) proxyHandler(meter *usage.Meter) (http.Handler, error) {
 	})
 }
 
-// opsHandler serves the metrics and the probes. If there is an admin token, it also serves the admin API and the console,
-// through afterNetwork.
-func (a *App) opsHandler(shuttingDown *atomic.Bool, afterNetwork func(http.Handler) http.Handler) http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", a.metrics.Handler())
-	// Neither probe asks Redis or Harvest: a short outage there must not take every
-	// application pod out of service.
-	ok := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") }
-	mux.HandleFunc("GET /healthz", ok)
-	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
-		if shuttingDown.Load() {
-			http.Error(w, "shutting down", http.StatusServiceUnavailable)
-			return
-		}
-		ok(w, r)
-	})
-	if !a.Settings.AdminToken.Empty() {
-		token := func() secret.Value { return a.live.Current().AdminToken }
-		mux.Handle("/admin/", afterNetwork(admin.Handler(a.Grants("api"), a.Usage(), token)))
-		mux.Handle(console.Root, afterNetwork(console.Handler(console.Config{
-			Grants: a.Grants("console"),
-			Usage:  a.Usage(),
-			Doctor: a.Doctor(),
-			Token:  token,
-		})))
+// addAdminRoutes serves the admin API and the console through afterNetwork, if there is an admin token.
+func (a *App) addAdminRoutes(mux *http.ServeMux, afterNetwork func(http.Handler) http.Handler) {
+	if a.Settings.AdminToken.Empty() {
+		return
 	}
-	return mux
+	token := func() secret.Value { return a.live.Current().AdminToken }
+	mux.Handle("/admin/", afterNetwork(admin.Handler(a.Grants("api"), a.Usage(), token)))
+	mux.Handle(console.Root, afterNetwork(console.Handler(console.Config{
+		Grants: a.Grants("console"),
+		Usage:  a.Usage(),
+		Doctor: a.Doctor(),
+		Token:  token,
+	})))
 }
 
 // connectHandler serves the pages on which users authorize the proxy.

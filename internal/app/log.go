@@ -23,33 +23,33 @@ var auditMessages = []string{
 	"stopped",
 }
 
-// openLog sets a.Log to a logger that never blocks.
-func (a *App) openLog() {
-	s := a.Settings
+// openLog sets c.Log to a logger that never blocks.
+func (c *core) openLog() {
+	s := c.Settings
 	// A tenth of the timeout is left, so that the process has ended before all of it is over.
-	a.logOutput.flushTime = s.DrainDelay + s.ShutdownTimeout - s.ShutdownTimeout/10
+	c.logOutput.flushTime = s.DrainDelay + s.ShutdownTimeout - s.ShutdownTimeout/10
 
-	buffer := a.logOutput.buffer
-	buffer.OnDrop = func(lines int) { a.metrics.LogLinesDropped.Add(float64(lines)) }
+	buffer := c.logOutput.buffer
+	buffer.OnDrop = func(lines int) { c.metrics.LogLinesDropped.Add(float64(lines)) }
 	buffer.Report = func(dropped logbuffer.Dropped) []byte { return droppedLinesReport(s, dropped) }
-	a.Log = slog.New(auditRouter{ordinary: newLogHandler(s, buffer), audit: newLogHandler(s, buffer.Audit())})
+	c.Log = slog.New(auditRouter{ordinary: newLogHandler(s, buffer), audit: newLogHandler(s, buffer.Audit())})
 }
 
-// WaitForLogReader makes a.Log and the last error message wait for their reader, so that a command that logs as fast
+// WaitForLogReader makes c.Log and the last error message wait for their reader, so that a command that logs as fast
 // as an import loses no line. Call it before the App is used. The token store's own lines still never wait, since it
 // logs while it holds leases and unsaved tokens.
-func (a *App) WaitForLogReader() {
-	a.logOutput.blocking = true
-	a.Log = slog.New(newLogHandler(a.Settings, a.logOutput))
+func (c *core) WaitForLogReader() {
+	c.logOutput.blocking = true
+	c.Log = slog.New(newLogHandler(c.Settings, c.logOutput))
 }
 
 // ShutdownBeginsAfter says that the end of ctx begins the shutdown, whose timeout also covers flushing the log.
-func (a *App) ShutdownBeginsAfter(ctx context.Context) {
-	context.AfterFunc(ctx, a.logOutput.beginShutdown)
+func (c *core) ShutdownBeginsAfter(ctx context.Context) {
+	context.AfterFunc(ctx, c.logOutput.beginShutdown)
 }
 
 // FlushLog calls [LogOutput.Flush], for a caller that is about to end the process itself.
-func (a *App) FlushLog() { a.logOutput.Flush() }
+func (c *core) FlushLog() { c.logOutput.Flush() }
 
 func newLogHandler(s *settings.Settings, w io.Writer) slog.Handler {
 	options := &slog.HandlerOptions{Level: s.LogLevel}

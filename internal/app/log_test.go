@@ -29,15 +29,15 @@ func (s *stalledStderr) Write(text []byte) (int, error) {
 }
 
 // appWithStalledLog returns an App that has nothing but its log.
-func appWithStalledLog(environ ...string) (*App, *stalledStderr) {
+func appWithStalledLog(environ ...string) (*core, *stalledStderr) {
 	stderr := &stalledStderr{resumed: make(chan struct{})}
-	a := &App{Settings: testrig.Must(settings.Load(environ)), metrics: metrics.New(""), logOutput: NewLogOutput(stderr)}
+	a := &core{Settings: testrig.Must(settings.Load(environ)), metrics: metrics.New(""), logOutput: NewLogOutput(stderr)}
 	a.openLog()
 	return a, stderr
 }
 
 // overflow logs more than the buffer holds, and returns the number of lines.
-func overflow(a *App) int {
+func overflow(a *core) int {
 	const lines = 2 * logBufferSize / 10_000
 	for range lines {
 		a.Log.Error("filler", "text", strings.Repeat("x", 10_000))

@@ -29,8 +29,8 @@ type Process struct {
 	// Log is Stderr behind a buffer. A program sets it first, and flushes it last. If it is nil, each App has its own.
 	Log *LogOutput
 
-	// onNewApp, if set, is called with each App that NewApp makes.
-	onNewApp func(*App)
+	// onStart, if set, is called once the settings are read and the log is open.
+	onStart func(*core)
 }
 
 // Main is the entry of both programs. It prepares the process, calls run, and exits with the code that run returns.
@@ -45,12 +45,12 @@ func Main(run func(context.Context, Process) int) {
 	context.AfterFunc(ctx, restoreSignals)
 
 	code := run(ctx, Process{
-		Args:     os.Args[1:],
-		Environ:  os.Environ(),
-		Stdin:    os.Stdin,
-		Stdout:   os.Stdout,
-		Stderr:   os.Stderr,
-		onNewApp: unsetLoopingProxyVariables,
+		Args:    os.Args[1:],
+		Environ: os.Environ(),
+		Stdin:   os.Stdin,
+		Stdout:  os.Stdout,
+		Stderr:  os.Stderr,
+		onStart: unsetLoopingProxyVariables,
 	})
 	os.Exit(code)
 }
@@ -62,33 +62,40 @@ func (p Process) NewApp(environ []string) (*App, error) {
 	if err != nil {
 		return nil, err
 	}
-	logs := p.Stderr
-	if p.Log != nil {
-		logs = p.Log
-	}
-	a, err := New(s, logs)
+	a, err := New(s, p.logs())
 	if err != nil {
 		return nil, err
 	}
-	if p.onNewApp != nil {
-		p.onNewApp(a)
-	}
+	p.started(a.core)
 	return a, nil
 }
 
-// unsetLoopingProxyVariables unsets each proxy variable that names a's own proxy port, as one does that is set for a
+func (p Process) logs() io.Writer {
+	if p.Log != nil {
+		return p.Log
+	}
+	return p.Stderr
+}
+
+func (p Process) started(c *core) {
+	if p.onStart != nil {
+		p.onStart(c)
+	}
+}
+
+// unsetLoopingProxyVariables unsets each proxy variable that names c's own proxy port, as one does that is set for a
 // whole pod. Otherwise the proxy would send its calls to Harvest to itself.
 //
 // It changes the environment because package proxy makes its own transports, which use http.ProxyFromEnvironment.
 // That reads the variables only once, so this must run before the process's first HTTP call.
-func unsetLoopingProxyVariables(a *App) {
+func unsetLoopingProxyVariables(c *core) {
 	for _, name := range []string{"HTTPS_PROXY", "https_proxy", "HTTP_PROXY", "http_proxy"} {
-		if !isOwnProxyURL(os.Getenv(name), a.Settings) {
+		if !isOwnProxyURL(os.Getenv(name), c.Settings) {
 			continue
 		}
 		err := os.Unsetenv(name)
 		if err == nil {
-			a.Log.Warn(name + " names this proxy itself, so its own calls ignore that variable")
+			c.Log.Warn(name + " names this proxy itself, so its own calls ignore that variable")
 		}
 	}
 }

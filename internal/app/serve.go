@@ -5,7 +5,6 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
-	"time"
 
 	"harvest-proxy/internal/admin/webhook"
 	"harvest-proxy/tokenstore"
@@ -23,13 +22,10 @@ func (s *Server) Serve(ctx context.Context) error {
 	// The socket opens before any port responds, so that prestop works as soon as healthcheck does.
 	upkeepCtx, stopUpkeep := context.WithCancel(ctx)
 	defer stopUpkeep()
-	closeSocket := s.servePrestop(stopUpkeep)
+	closeSocket := s.servePrestop(func() { a.prepareToStop(stopUpkeep) })
 	defer closeSocket()
 
-	listenerFailed := make(chan error, 1)
-	for _, p := range s.ports {
-		p.start(listenerFailed)
-	}
+	listenerFailed := s.start()
 	s.logStart(ctx)
 
 	// These jobs stop as soon as the shutdown begins, or at prestop.
@@ -74,15 +70,7 @@ func (s *Server) Serve(ctx context.Context) error {
 // logStart logs the ports' addresses, and what looks wrong in the settings.
 func (s *Server) logStart(ctx context.Context) {
 	a := s.app
-	attrs := []slog.Attr{slog.String("version", Version()), slog.String("dialect", a.Settings.APIVersion.Name)}
-	for _, p := range s.ports {
-		attrs = append(attrs, slog.String(p.name, p.addr().String()))
-	}
-	a.Log.LogAttrs(ctx, slog.LevelInfo, "listening", attrs...)
-
-	for name, warning := range a.Settings.Warnings {
-		a.Log.Warn(name + " " + warning)
-	}
+	s.logListening(ctx, slog.String("dialect", a.Settings.APIVersion.Name))
 	if a.Settings.ClientSecret.Empty() {
 		a.Log.Warn("HARVEST_CLIENT_SECRET is not set, so only tokens that need no refresh will work")
 	}
@@ -99,55 +87,9 @@ func (a *App) deliverWebhook(ctx context.Context, event tokenstore.Event) error 
 // it waits for the requests in flight and for the upkeep jobs, which have been told to stop, and closes the store.
 func (s *Server) shutDown(upkeep *sync.WaitGroup) error {
 	a := s.app
-	s.shuttingDown.Store(true)
 	a.StopRefreshingInTime()
-	a.Log.Info("shutting down")
-	time.Sleep(a.Settings.DrainDelay)
-
-	timeout := a.Settings.ShutdownTimeout
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	// No call to Harvest starts in the last fifth. It might be cut off, and its client would not know whether it
-	// took effect. The requests that still wait then are told to try again.
-	stopSending := time.AfterFunc(timeout-timeout/5, func() {
-		for _, p := range s.ports {
-			p.stopSending()
-		}
+	return s.shutDownPorts(func(ctx context.Context) error {
+		upkeep.Wait()
+		return a.Store.Close(ctx)
 	})
-	defer stopSending.Stop()
-
-	// However slow a request is, a tenth of the timeout is left to log it and to compare the cached grants with Redis.
-	s.finishRequests(ctx, timeout-timeout/10)
-	upkeep.Wait()
-	err := a.Store.Close(ctx)
-
-	// The operations port closes last, so that the metrics show an unsaved grant to the end.
-	// An admin call that is in flight still gets its response.
-	if !s.private() {
-		s.ops.shutDown(ctx)
-	}
-	for _, p := range s.ports {
-		p.awaitHandlers(ctx)
-	}
-	return err
-}
-
-// finishRequests shuts down every port but the operations port. It cuts off the requests that outlast timeout.
-func (s *Server) finishRequests(ctx context.Context, timeout time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	var ports sync.WaitGroup
-	for _, p := range s.ports {
-		if p == s.ops {
-			continue
-		}
-		ports.Go(func() {
-			finished := p.shutDown(ctx)
-			if !finished {
-				s.app.Log.Warn("requests were still in flight near the end of PROXY_SHUTDOWN_TIMEOUT, and are cut off",
-					"port", p.name)
-			}
-		})
-	}
-	ports.Wait()
 }
