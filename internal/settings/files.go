@@ -26,7 +26,7 @@ func fileSettings() (names []string) {
 			names = append(names, setting.Name+"_FILE")
 		}
 	}
-	return slices.Concat(names, tlsFiles, gatewayFiles)
+	return slices.Concat(names, tlsFiles, gatewayFiles, forwarderFiles)
 }
 
 // readFiles reads the files that vars name, and leaves out those that cannot be read.

@@ -50,7 +50,15 @@ func Load(environ []string) (*Settings, error) {
 	for name, value := range env.ToMap(environ) {
 		vars[name] = secret.New(value)
 	}
-	return load(vars, readFiles(vars))
+	ignored := vars.removeIgnored()
+	s, err := load(vars, readFiles(vars))
+	if err != nil {
+		return nil, err
+	}
+	for _, name := range ignored {
+		s.Warnings[name] = ignoredByForwarder
+	}
+	return s, nil
 }
 
 // load builds the settings from the variables and the content of the files that they name. It does no I/O.
@@ -58,6 +66,7 @@ func load(given variables, files files) (*Settings, error) {
 	s := &Settings{Warnings: InvalidError{}, vars: given, files: files}
 	bad := InvalidError{}
 	s.checkNames(bad)
+	s.refuseLimits(bad)
 	values := map[string]string{}
 	for _, setting := range All() {
 		value := given.get(setting.Name)
@@ -75,9 +84,12 @@ func load(given variables, files files) (*Settings, error) {
 	if err := s.parse(values, bad); err != nil {
 		return nil, err
 	}
+	s.readForwarder(bad)
 	s.check(bad)
 	s.readRedisCredentials(bad)
-	s.readGateway(bad)
+	if !s.Forwards() {
+		s.readGateway(bad)
+	}
 	if len(bad) > 0 {
 		return nil, bad
 	}

@@ -91,6 +91,8 @@ type Settings struct {
 	files files
 	// credentials are worked out from the Redis settings and their files.
 	credentials redisCredentials
+	// gatewayAccess is worked out from the settings of a forwarding sidecar and their files.
+	gatewayAccess GatewayAccess
 }
 
 // InPod reports whether the process runs in a Kubernetes pod. The kubelet gives every container this variable.

@@ -21,18 +21,25 @@ var (
 		`^HARVEST_(BASE_URL|TOKEN|ACCESS_TOKEN|ACCOUNT_ID)$|^REDIS_KEY$`)
 )
 
-// checkNames notes the variables that were probably meant to be settings.
-func (s *Settings) checkNames(bad InvalidError) {
+// knownNames returns the name of every variable that is read.
+func knownNames() []string {
 	known := fileSettings()
 	for _, setting := range All() {
 		known = append(known, setting.Name)
 	}
+	return known
+}
+
+// checkNames notes the variables that were probably meant to be settings.
+func (s *Settings) checkNames(bad InvalidError) {
+	known := knownNames()
 	for name, value := range s.vars {
 		if value.Empty() || slices.Contains(known, name) || unrelated.MatchString(name) {
 			continue
 		}
 		intended := intendedName(name, known)
-		if slices.Contains(protective, intended) && !s.isSet(intended, known) {
+		protects := slices.Contains(protective, intended) && !s.vars.ignores(intended)
+		if protects && !s.isSet(intended, known) {
 			bad[name] = "is no setting, and would be ignored; the right spelling is " + intended
 		} else if intended != "" {
 			s.Warnings[name] = "is no setting, and is ignored; did you mean " + intended + "?"
