@@ -2,7 +2,7 @@
 //
 // A program starts in [Main], which prepares the process. A command then makes an [App], which has the Redis
 // client, the token store and the Harvest client. A command that serves goes on to open a [Server]
-// with [App.Listen], and runs it with [Server.Serve].
+// with [App.Listen], and runs it with [Server.Serve]. With PROXY_GATEWAY_URL, a [Forwarder] takes the place of both.
 package app
 
 import (

@@ -62,6 +62,15 @@ func (p Process) NewApp(environ []string) (*App, error) {
 	if err != nil {
 		return nil, err
 	}
+	return p.NewAppWith(s)
+}
+
+// NewAppWith is NewApp for settings that have been read. It refuses those of a forwarding sidecar.
+func (p Process) NewAppWith(s *settings.Settings) (*App, error) {
+	if s.Forwards() {
+		return nil, settings.InvalidError{"PROXY_GATEWAY_URL": "makes this a forwarding sidecar, which has no Redis, " +
+			"so this command does not work here; run it in the gateway's pod, or with the gateway's settings"}
+	}
 	a, err := New(s, p.logs())
 	if err != nil {
 		return nil, err

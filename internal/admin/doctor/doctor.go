@@ -54,10 +54,7 @@ var contactPattern = text.CompileLazily(`\S@\S+\.\S|https?://\S|www\.\S|\([\w-]+
 // checkSettings reports on settings that are valid, but may not be what was meant.
 func (d *Doctor) checkSettings() []Finding {
 	findings := []Finding{d.checkClientSecret()}
-	warnings := d.Settings.Warnings
-	for _, name := range slices.Sorted(maps.Keys(warnings)) {
-		findings = append(findings, warned("settings", name+" "+warnings[name], "Correct "+name+", if that is a mistake."))
-	}
+	findings = append(findings, settingsWarnings(d.Settings)...)
 	if !contactPattern().MatchString(d.Settings.UserAgent) {
 		findings = append(findings, warned("settings",
 			"HARVEST_USER_AGENT has no contact, which Harvest asks for",
@@ -71,6 +68,14 @@ func (d *Doctor) checkSettings() []Finding {
 	if d.Settings.PublicURL != "" {
 		redirectURL := strings.TrimRight(d.Settings.PublicURL, "/") + "/callback"
 		findings = append(findings, passed("connect", "the application's redirect URL at Harvest must be "+redirectURL))
+	}
+	return findings
+}
+
+func settingsWarnings(s *settings.Settings) (findings []Finding) {
+	warnings := s.Warnings
+	for _, name := range slices.Sorted(maps.Keys(warnings)) {
+		findings = append(findings, warned("settings", name+" "+warnings[name], "Correct "+name+", if that is a mistake."))
 	}
 	return findings
 }

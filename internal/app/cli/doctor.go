@@ -22,7 +22,8 @@ func doctorCommand(p app.Process) *cobra.Command {
 		Long: `Check the settings, Redis, the keys, the clock and Harvest, and give a fix for each
 finding. It changes no grant and spends no token, so it cannot tell whether Harvest
 accepts the client secret. Exits with 2 for bad settings, 1 for any other problem,
-and 0 if there are at most warnings.`,
+and 0 if there are at most warnings.
+With PROXY_GATEWAY_URL, it asks that gateway who this pod is and what it may do.`,
 	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
@@ -49,19 +50,36 @@ and 0 if there are at most warnings.`,
 // diagnose runs the checks, and returns the findings with the exit code that they call for.
 // Bad settings are findings too, and no other check runs then.
 func diagnose(ctx context.Context, p app.Process) (findings []doctor.Finding, code int, err error) {
-	a, err := p.NewApp(p.Environ)
+	findings, err = examine(ctx, p)
 	if invalid, ok := errors.AsType[settings.InvalidError](err); ok {
 		return settingsFindings(invalid), exitUsage, nil
 	}
-	if err != nil {
-		return nil, 0, err
-	}
-	a.AwaitPodNetwork(ctx)
-	findings = a.Doctor().Examine(ctx)
 	if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
 		code = exitFailed
 	}
-	return findings, code, a.Close(ctx)
+	return findings, code, err
+}
+
+// examine runs the checks of a proxy or of a forwarding sidecar, as the settings say.
+func examine(ctx context.Context, p app.Process) ([]doctor.Finding, error) {
+	s, err := settings.Load(p.Environ)
+	if err != nil {
+		return nil, err
+	}
+	if s.Forwards() {
+		f, err := p.NewForwarder(s)
+		if err != nil {
+			return nil, err
+		}
+		return f.Doctor().Examine(ctx), nil
+	}
+	a, err := p.NewAppWith(s)
+	if err != nil {
+		return nil, err
+	}
+	a.AwaitPodNetwork(ctx)
+	findings := a.Doctor().Examine(ctx)
+	return findings, a.Close(ctx)
 }
 
 func settingsFindings(invalid settings.InvalidError) []doctor.Finding {

@@ -8,6 +8,7 @@ import (
 	"harvest-proxy/internal/app"
 	"harvest-proxy/internal/app/runner"
 	"harvest-proxy/internal/base/naming"
+	"harvest-proxy/internal/settings"
 )
 
 func runCommand(p app.Process) *cobra.Command {
@@ -35,7 +36,15 @@ Harvest's own names, with no credentials. It does not get the proxy's settings o
 			Stdout:  p.Stdout,
 			Stderr:  p.Stderr,
 		}
-		a, err := p.NewApp(program.ProxyEnviron(p.Environ, *user))
+		s, err := settings.Load(program.ProxyEnviron(p.Environ, *user))
+		if err != nil {
+			return withExitCode(err)
+		}
+		if s.Forwards() {
+			return badInput(errors.New("run does not work with PROXY_GATEWAY_URL; " +
+				"start the forwarding sidecar with serve, and give the program its address as the base URL"))
+		}
+		a, err := p.NewAppWith(s)
 		if err != nil {
 			return withExitCode(err)
 		}

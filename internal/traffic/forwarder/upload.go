@@ -1,0 +1,64 @@
+package forwarder
+
+import (
+	"context"
+	"errors"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"harvest-proxy/internal/base/problem"
+)
+
+// hangUpGrace is how long an upload that has been held up keeps its end back.
+const hangUpGrace = 50 * time.Millisecond
+
+var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke off before its end. Send the request again.")
+
+// An upload is a body that streams from the client to the gateway, which limits its size and its time.
+//
+// The client may have hung up while its request waited for a connection, or for the gateway to read. That shows only
+// once the whole body has been read, since the hang-up comes behind it. So an upload that has waited holds back its
+// end, without which the gateway does not let Harvest act.
+type upload struct {
+	ctx        context.Context
+	cancel     context.CancelCauseFunc
+	body       io.Reader
+	began      time.Time
+	onProgress func()
+	// ended means that the client has sent all of it.
+	ended atomic.Bool
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	if u.ended.Load() {
+		return 0, io.EOF
+	}
+	// net/http returns the last bytes of a body of known length together with io.EOF.
+	n, err := u.body.Read(p)
+	if err == nil {
+		u.onProgress()
+		return n, nil
+	}
+	if !errors.Is(err, io.EOF) {
+		u.cancel(errBodyBroken)
+		return 0, err
+	}
+
+	u.ended.Store(true)
+	if time.Since(u.began) > hangUpGrace {
+		sleep(u.ctx, hangUpGrace)
+	}
+	if err := u.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return n, io.EOF
+}
+
+// sleep returns early if ctx ends.
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
