@@ -55,17 +55,21 @@ func (c rawClient) postLater(user, rest string) func() response {
 		if err := c.post(user, rest); err != nil {
 			return response{t: c.t, body: err.Error()}
 		}
-		res, err := http.ReadResponse(bufio.NewReader(c.conn), nil)
-		if err != nil {
-			return response{t: c.t, body: err.Error()}
-		}
-		defer res.Body.Close()
-		body, err := io.ReadAll(res.Body)
-		if err != nil {
-			return response{t: c.t, body: err.Error()}
-		}
-		return response{t: c.t, status: res.StatusCode, header: res.Header, body: string(body)}
+		return c.response()
 	})
+}
+
+func (c rawClient) response() response {
+	res, err := http.ReadResponse(bufio.NewReader(c.conn), nil)
+	if err != nil {
+		return response{t: c.t, body: err.Error()}
+	}
+	defer res.Body.Close()
+	body, err := io.ReadAll(res.Body)
+	if err != nil {
+		return response{t: c.t, body: err.Error()}
+	}
+	return response{t: c.t, status: res.StatusCode, header: res.Header, body: string(body)}
 }
 
 func entryOfSize(size int) string {
