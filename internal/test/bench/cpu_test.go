@@ -53,6 +53,8 @@ type wrkLoad struct {
 	caller
 	// identical makes every request the same, so that the proxy can merge them.
 	identical bool
+	// headers are sent with every request.
+	headers []string
 }
 
 // distinctRequests has wrk go round more URLs than it has connections, so that the proxy can merge none.
@@ -69,6 +71,9 @@ func (b *bench) saturate(s *subject, load wrkLoad, length time.Duration) float64
 	args = append(args, s.url)
 	if load.accepts != "" {
 		args = append(args, "-H", "Accept-Encoding: "+load.accepts)
+	}
+	for _, header := range load.headers {
+		args = append(args, "-H", header)
 	}
 	before := cpuTime(s.Process)
 	wrk := testrig.Start(b, exec.Command(testrig.Need(b, "wrk"), args...))

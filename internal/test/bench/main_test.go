@@ -62,6 +62,8 @@ func BenchmarkQueueing(b *testing.B)    { newBench(b, full).queueing() }
 func BenchmarkMargin(b *testing.B)      { newBench(b, full).margin() }
 func BenchmarkPollers(b *testing.B)     { newBench(b, full).pollers() }
 func BenchmarkTunnel(b *testing.B)      { inNamespace(b, full, (*bench).tunnel) }
+func BenchmarkForwarder(b *testing.B)   { newBench(b, full).forwarder() }
+func BenchmarkGateway(b *testing.B)     { newBench(b, full).gateway() }
 func BenchmarkFlood(b *testing.B)       { newBench(b, full).floods() }
 func BenchmarkOutage(b *testing.B)      { newBench(b, full).outage() }
 func BenchmarkBackup(b *testing.B)      { newBench(b, full).backup() }
@@ -79,7 +81,7 @@ func TestEachBenchmarkStillRuns(t *testing.T) {
 		"Latency": (*bench).latency, "Refresh": (*bench).refresh, "PageSize": (*bench).pageSize,
 		"Idle": (*bench).idle, "Pacing": (*bench).pacing, "Flood": (*bench).floods, "Outage": (*bench).outage, "Soak": (*bench).soakTest,
 		"Queueing": (*bench).queueing, "Crowd": (*bench).crowd, "Imported": (*bench).imported, "WriteBack": (*bench).writeBack,
-		"SamePage": (*bench).samePage, "Against": (*bench).againstOthers,
+		"SamePage": (*bench).samePage, "Against": (*bench).againstOthers, "Forwarder": (*bench).forwarder, "Gateway": (*bench).gateway,
 		"Fairness": (*bench).fairness, "Margin": (*bench).margin, "Pollers": (*bench).pollers, "Backup": (*bench).backup, "Console": (*bench).console,
 	} {
 		t.Run(name, func(t *testing.T) { run(newBench(t, quick)) })

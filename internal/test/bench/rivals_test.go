@@ -67,6 +67,11 @@ func (b *bench) rival(name, port string, environ []string, command ...string) *s
 
 // caddy serves plain HTTP, and whatever more sites are given, which can import the same route.
 func (b *bench) caddy(upstream origin, more ...string) *subject {
+	return b.caddyWith(upstream, []string{`Authorization "Bearer fixed"`}, more...)
+}
+
+// caddyWith sets headers on each request. Each is a name and a value, as a Caddyfile has them.
+func (b *bench) caddyWith(upstream origin, headers []string, more ...string) *subject {
 	port := testrig.FreePort(b)
 	config := fmt.Sprintf(`{
 	admin off
@@ -75,7 +80,7 @@ func (b *bench) caddy(upstream origin, more ...string) *subject {
 (route) {
 	bind 127.0.0.1
 	reverse_proxy %s {
-		header_up Authorization "Bearer fixed"
+		header_up %s
 		transport http {
 			keepalive_idle_conns_per_host 128
 		}
@@ -84,7 +89,7 @@ func (b *bench) caddy(upstream origin, more ...string) *subject {
 http://:%s {
 	import route
 }
-%s`, upstream.url, port, strings.Join(more, "\n"))
+%s`, upstream.url, strings.Join(headers, "\n\t\theader_up "), port, strings.Join(more, "\n"))
 	return b.rival("Caddy", port, []string{"HOME=" + b.TempDir(), "SSL_CERT_FILE=" + upstream.roots},
 		testrig.Need(b, "caddy"), "run", "--adapter", "caddyfile", "--config", testrig.File(b, config))
 }
