@@ -19,6 +19,8 @@ metadata:
   {{- $metadata | nindent 2 }}
 spec:
   selector: {harvest-proxy: standalone}
+  # A pod keeps to the replica that has reviewed its token. While Kubernetes' API is down, no other would accept it.
+  sessionAffinity: ClientIP
   ports:
     - name: {{ include "harvest-proxy.gateway.scheme" . }}
       port: 7483
