@@ -53,6 +53,8 @@ func TestARestartOfTheAPIServerFailsNoCallThroughTheGateway(t *testing.T) {
 	f.installGateway(allowsAlice(f))
 	f.deploy("web", fmt.Sprintf(`sidecar: {gateway: "http://%s:7483"}`, f.gatewayHost()))
 	pods := f.awaitTraffic("web")
+	// These pods keep their connections. One that seldom calls needs this to come back to the replica that knows its token.
+	wantText(t, f.field("service/harvest-proxy-gateway", "{.spec.sessionAffinity}"), "ClientIP")
 
 	started := f.apiServerStart()
 	err := node.RestartAPIServer()
@@ -104,7 +106,7 @@ func TestTheTemplateAndTheComponentForwardFromAnotherNamespace(t *testing.T) {
 	team.deploy("moved", callByHostName+fmt.Sprintf(
 		`sidecar: {gateway: %q, httpsProxy: true, settings: {PROXY_LISTEN: "localhost:9480", PROXY_OPS_LISTEN: ":9481"}}`, url))
 	team.deploy("ordinary", fmt.Sprintf(
-		"replicas: 1\nspec: {terminationGracePeriodSeconds: 15, %s}\nsidecar: {gateway: %q, native: false}", f.findsHarvest(), url))
+		"replicas: 1\nspec: {%s}\nsidecar: {gateway: %q, native: false}", f.findsHarvest(), url))
 	team.writeFile("own/kustomization.yaml", fmt.Sprintf(forwarderOverlay, f.findsHarvest(), url))
 	team.run("cp", "deploy/kubernetes/examples/deployment/deployment.yaml", "own")
 	team.kubectl("apply", "--kustomize", "own")

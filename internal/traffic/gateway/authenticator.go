@@ -36,8 +36,10 @@ const (
 // A Reviewer asks Kubernetes whose a token is, as Kubernetes.Review does.
 type Reviewer func(ctx context.Context, token secret.Value) (Identity, error)
 
-// A digest stands for a token, so that none is kept in memory.
+// A digest stands for a token that may be bad, and so may be of any length.
 type digest [sha256.Size]byte
+
+func digestOf(token secret.Value) digest { return sha256.Sum256([]byte(token.Reveal())) }
 
 // An acceptance is what is remembered of a good token.
 type acceptance struct {
@@ -51,7 +53,7 @@ type authenticator struct {
 	review Reviewer
 	log    *slog.Logger
 
-	accepted *lru.Cache[digest, acceptance]
+	accepted *lru.Cache[secret.Value, acceptance]
 	// rejected has the time of each rejection. It is a table of its own, so that bad tokens push out no good one.
 	rejected *lru.Cache[digest, time.Time]
 	budgets  *lru.Cache[source, *budget]
@@ -69,7 +71,7 @@ func newAuthenticator(review Reviewer, log *slog.Logger) *authenticator {
 	return &authenticator{
 		review:   review,
 		log:      log,
-		accepted: newCache[digest, acceptance](),
+		accepted: newCache[secret.Value, acceptance](),
 		rejected: newCache[digest, time.Time](),
 		budgets:  newCache[source, *budget](),
 	}
@@ -77,31 +79,30 @@ func newAuthenticator(review Reviewer, log *slog.Logger) *authenticator {
 
 // authenticate returns ErrRejected for a bad token, and any other error if it cannot tell.
 func (a *authenticator) authenticate(token secret.Value, from netip.Addr, rules workload.Rules) (Identity, error) {
-	key := digest(sha256.Sum256([]byte(token.Reveal())))
-	known, ok := a.accepted.Get(key)
+	known, ok := a.accepted.Get(token)
 	if ok && time.Now().Before(known.nextReview) {
 		return known.Identity, nil
 	}
-	result, err, _ := a.reviews.Do(string(key[:]), func() (any, error) {
+	result, err, _ := a.reviews.Do(token.Reveal(), func() (any, error) {
 		// Another review may have ended since the first look.
-		known, ok := a.accepted.Get(key)
+		known, ok := a.accepted.Get(token)
 		switch now := time.Now(); {
 		case !ok || !now.Before(known.expires):
-			return a.reviewFirst(key, token, from, rules)
+			return a.reviewFirst(token, from, rules)
 		case now.Before(known.nextReview):
 			return known.Identity, nil
 		default:
-			return a.reviewAgain(key, token, known)
+			return a.reviewAgain(token, known)
 		}
 	})
 	return result.(Identity), err
 }
 
 // reviewFirst reviews a token that has not been accepted, within its source's budget.
-func (a *authenticator) reviewFirst(key digest, token secret.Value, from netip.Addr, rules workload.Rules) (Identity, error) {
+func (a *authenticator) reviewFirst(token secret.Value, from netip.Addr, rules workload.Rules) (Identity, error) {
 	claimed := claimsOf(token)
 	expired := !claimed.expires.IsZero() && !time.Now().Before(claimed.expires)
-	rejectedAt, wasRejected := a.rejected.Get(key)
+	rejectedAt, wasRejected := a.rejected.Get(digestOf(token))
 	if expired || wasRejected && time.Since(rejectedAt) < rejectionTTL {
 		return Identity{}, ErrRejected
 	}
@@ -111,7 +112,7 @@ func (a *authenticator) reviewFirst(key digest, token secret.Value, from netip.A
 	defer cancel()
 	var identity Identity
 	err := a.budgetOf(from, rules.For(claimed.serviceAccount)).spendOn(ctx, func() (err error) {
-		identity, err = a.reviewAndRemember(ctx, key, token)
+		identity, err = a.reviewAndRemember(ctx, token)
 		return err
 	})
 	if errors.Is(err, errOverBudget) && claimed.serviceAccount == "" {
@@ -135,20 +136,20 @@ func (a *authenticator) budgetOf(address netip.Addr, claimedRules []workload.Rul
 }
 
 // reviewAgain lets an accepted token go on working if Kubernetes does not respond.
-func (a *authenticator) reviewAgain(key digest, token secret.Value, known acceptance) (Identity, error) {
+func (a *authenticator) reviewAgain(token secret.Value, known acceptance) (Identity, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), laterReviewTimeout)
 	defer cancel()
-	identity, err := a.reviewAndRemember(ctx, key, token)
+	identity, err := a.reviewAndRemember(ctx, token)
 	if err == nil || errors.Is(err, ErrRejected) {
 		return identity, err
 	}
 	a.log.Warn("Kubernetes' API did not review a token again, so it stays accepted",
 		"service_account", known.ServiceAccount, "error", err)
-	a.accept(key, known.Identity, known.expires, outageInterval)
+	a.accept(token, known.Identity, known.expires, outageInterval)
 	return known.Identity, nil
 }
 
-func (a *authenticator) reviewAndRemember(ctx context.Context, key digest, token secret.Value) (Identity, error) {
+func (a *authenticator) reviewAndRemember(ctx context.Context, token secret.Value) (Identity, error) {
 	identity, err := a.review(ctx, token)
 	switch {
 	case err == nil:
@@ -156,16 +157,16 @@ func (a *authenticator) reviewAndRemember(ctx context.Context, key digest, token
 		if expires.IsZero() {
 			expires = time.Now().Add(unknownLife)
 		}
-		a.accept(key, identity, expires, reviewInterval)
+		a.accept(token, identity, expires, reviewInterval)
 	case errors.Is(err, ErrRejected):
-		a.accepted.Remove(key)
-		a.rejected.Add(key, time.Now())
+		a.accepted.Remove(token)
+		a.rejected.Add(digestOf(token), time.Now())
 	}
 	return identity, err
 }
 
 // accept takes a token without a review for interval, or until it expires if that is sooner.
-func (a *authenticator) accept(key digest, identity Identity, expires time.Time, interval time.Duration) {
+func (a *authenticator) accept(token secret.Value, identity Identity, expires time.Time, interval time.Duration) {
 	nextReview := time.Now().Add(min(interval, time.Until(expires)))
-	a.accepted.Add(key, acceptance{Identity: identity, expires: expires, nextReview: nextReview})
+	a.accepted.Add(token, acceptance{Identity: identity, expires: expires, nextReview: nextReview})
 }

@@ -13,7 +13,6 @@ import (
 	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
-	"harvest-proxy/internal/base/text"
 	"harvest-proxy/internal/traffic/tunnel"
 	"harvest-proxy/internal/traffic/workload"
 	"harvest-proxy/metrics"
@@ -28,7 +27,8 @@ var (
 	errBadHost = problem.New(problem.BadRequest, HostHeader+" must be a host, with or without a port.")
 )
 
-var hostPattern = text.CompileLazily(`^[A-Za-z0-9_.:%\[\]-]+$`)
+// hostCharacters are those of a name, an IP address and a port.
+const hostCharacters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-:%[]"
 
 // Config is what a gateway is made from. Every field is required.
 type Config struct {
@@ -105,7 +105,7 @@ func asClientSentIt(r *http.Request, caller *workload.Workload) (*http.Request, 
 	}
 	sent := r.WithContext(ctx)
 	if host := r.Header.Get(HostHeader); host != "" {
-		if !hostPattern().MatchString(host) {
+		if strings.Trim(host, hostCharacters) != "" {
 			return nil, errBadHost
 		}
 		sent.Host = host
