@@ -25,31 +25,61 @@ func (f *fixture) startPod(name, values string) time.Duration {
 	return started.Sub(created)
 }
 
-// startupTimes starts pods with and without the sidecar in turn, and returns the median time of each kind.
-// It fails if an application's first call does.
-func (f *fixture) startupTimes(rounds int) (with, without time.Duration) {
-	var withSidecar, withoutSidecar []time.Duration
-	for round := range rounds {
-		withSidecar = append(withSidecar, f.startPod(fmt.Sprint("with-", round), `container: {args: [--calls=1]}`))
-		withoutSidecar = append(withoutSidecar, f.startPod(fmt.Sprint("without-", round), "container: {args: [--calls=0]}\nsidecar: null"))
-	}
-	slices.Sort(withSidecar)
-	slices.Sort(withoutSidecar)
-	return withSidecar[rounds/2], withoutSidecar[rounds/2]
-}
+const makesOneCall = "container: {args: [--calls=1]}\n"
 
 func TestAnApplicationsFirstCallWorks(t *testing.T) {
-	installedFixture(t).startupTimes(3)
+	f := installedFixture(t)
+	for round := range 3 {
+		f.startPod(fmt.Sprint("pod-", round), makesOneCall)
+	}
 }
 
+// The pods of the benchmark. The idle sidecar shows what the kubelet itself takes for any native sidecar.
+const (
+	alone       = "container: {args: [--calls=0]}\nsidecar: null\n"
+	idleSidecar = alone + `
+spec:
+  initContainers:
+    - name: idle
+      image: ` + applicationImage + `
+      restartPolicy: Always
+      command: [sh, -c, "trap exit TERM; sleep 600 & wait"]
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+        allowPrivilegeEscalation: false
+        capabilities: {drop: [ALL]}
+`
+	ordinarySidecar = `
+container: {command: [sh, -c, "testapp call --calls 1; pkill -TERM -x harvest-proxy"]}
+spec: {shareProcessNamespace: true, terminationGracePeriodSeconds: 0}
+sidecar: {native: false}
+`
+)
+
 func BenchmarkStartup(b *testing.B) {
-	const target = 500 * time.Millisecond
-	with, without := installedFixture(b).startupTimes(21)
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(with.Seconds(), "s-with")
-	b.ReportMetric(without.Seconds(), "s-without")
-	b.ReportMetric((with - without).Seconds(), "s-delay")
-	if with-without > target {
-		b.Errorf("the sidecar delays the application by %v, and the target is %v", with-without, target)
+	const (
+		rounds = 15
+		target = 500 * time.Millisecond
+	)
+	f := installedFixture(b)
+	kinds := map[string]string{"alone": alone, "idle": idleSidecar, "native": makesOneCall, "ordinary": ordinarySidecar}
+	times := map[string][]time.Duration{}
+	for round := range rounds {
+		for kind, values := range kinds {
+			// The kubelet looks at its containers once a second, and the pod before has ended at such a look.
+			// These pauses spread the starts evenly over that second.
+			time.Sleep(time.Duration(round) * time.Second / rounds)
+			times[kind] = append(times[kind], f.startPod(fmt.Sprint(kind, "-", round), values))
+		}
+	}
+	median := func(kind string) time.Duration { return slices.Sorted(slices.Values(times[kind]))[rounds/2] }
+	b.Log("an application alone starts after", median("alone"))
+	for _, kind := range []string{"idle", "native", "ordinary"} {
+		delay := median(kind) - median("alone")
+		b.Log("the", kind, "sidecar delays it by", delay)
+		if kind != "idle" && delay > target {
+			b.Error("that misses the target of", target)
+		}
 	}
 }
