@@ -266,7 +266,11 @@ func (p parser) parseQuery(in *http.Request, req *request) (users, accounts []st
 }
 
 func (p parser) chooseUser(req *request, named []string) error {
-	if len(named) == 0 && req.workload != nil && req.workload.DefaultUser != "" {
+	if len(named) == 0 && req.workload != nil {
+		// A workload has its own sidecar's default user, and never this pod's.
+		if req.workload.DefaultUser == "" {
+			return errUserRequired
+		}
 		named = []string{req.workload.DefaultUser}
 	}
 	if len(named) == 0 {

@@ -9,6 +9,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"harvest-proxy/internal/base/redisconn"
+	"harvest-proxy/internal/traffic/inbound"
 )
 
 // podNetworkTimeout is how long a process in a Kubernetes pod waits for its first response from Redis. A network policy
@@ -72,7 +73,8 @@ func (s *Server) awaitNetwork(ctx context.Context) {
 // afterNetwork makes requests wait for the pod's network, so that an application's first call does not fail.
 func (s *Server) afterNetwork(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		began := time.Now()
 		s.awaitNetwork(r.Context())
-		next.ServeHTTP(w, r)
+		next.ServeHTTP(w, inbound.AfterWait(r, began))
 	})
 }

@@ -407,6 +407,7 @@ func TestDoctorInAForwarderSaysWhoThePodIsAndWhatIsWrong(t *testing.T) {
 	f.wantFinding(doctor.Warning, "in the clear", plainURL)
 	f.wantFinding(doctor.Warning, "PROXY_REUSE is ignored", plainURL, "PROXY_REUSE=/v2=1m")
 	f.wantFinding(doctor.Problem, "PROXY_GATEWAY_CA_FILE", "https://"+withTLS)
+	f.wantFinding(doctor.Problem, "The gateway serves TLS", "http://"+withTLS)
 	f.wantFinding(doctor.Problem, "does not serve TLS", "https://"+address)
 	f.wantFinding(doctor.Problem, "with https://", "http://"+withTLS)
 	f.wantFinding(doctor.Problem, "not as a gateway does", gateway.url)

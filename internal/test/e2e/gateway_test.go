@@ -147,8 +147,9 @@ func (g *rulesGateway) writeRules(rules string) {
 	testrig.Must(0, os.Rename(testrig.File(g.f.t, rules), g.rulesFile))
 }
 
-func TestTheGatewaysOwnPolicyAppliesToo(t *testing.T) {
-	g := newRulesGateway(t, "PROXY_READ_ONLY=true", "PROXY_ALLOWED_USERS=alice")
+func TestTheGatewaysOwnPolicyAppliesButNotItsDefaultUser(t *testing.T) {
+	g := newRulesGateway(t, "PROXY_READ_ONLY=true", "PROXY_ALLOWED_USERS=alice", "PROXY_DEFAULT_USER=alice")
+	g.call("GET", "/v2/users/me", g.as("analytics/job")).wantError(400, "user_required")
 	g.call("GET", "/u/bob/v2/users/me", g.as("analytics/job")).wantError(403, "forbidden")
 	g.call("POST", "/u/alice/v2/time_entries", g.as("billing/invoicer")).wantError(403, "forbidden")
 	g.call("GET", "/u/alice/v2/users/me", g.as("analytics/job")).is("alice")

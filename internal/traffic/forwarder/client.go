@@ -38,6 +38,9 @@ var (
 	errNoTLS = problem.New(problem.UpstreamUnreachable,
 		"The gateway does not serve TLS, so the request was not sent. "+
 			"Give it PROXY_GATEWAY_CERT_FILE, or start PROXY_GATEWAY_URL with http://.")
+	errWantsTLS = problem.New(problem.UpstreamUnreachable,
+		"The gateway serves TLS, and has refused the request. "+
+			"Start PROXY_GATEWAY_URL with https://. If the sidecar was injected, replace the pod.")
 	errBroken = problem.New(problem.UpstreamUnreachable,
 		"The connection to the gateway broke before its response. Try again, after checking whether a write took effect.")
 	errShuttingDown = problem.New(problem.Overloaded,
@@ -99,7 +102,7 @@ func (c *Client) send(ctx context.Context, cancel context.CancelCauseFunc, out *
 		out.Header["Authorization"] = []string{"Bearer " + c.Token().Reveal()}
 		res, err := c.transport.RoundTrip(out)
 		if err == nil {
-			return refuseUpgrade(res)
+			return checkResponse(res)
 		}
 		if connected || ctx.Err() != nil {
 			return nil, explainBreak(ctx, err)
@@ -122,11 +125,17 @@ func (c *Client) retryTime() time.Duration {
 	return max(retryTime, c.FirstRetryTime)
 }
 
-// refuseUpgrade fails a switch of protocols, which was not asked for.
-func refuseUpgrade(res *http.Response) (*http.Response, error) {
-	if res.StatusCode < http.StatusOK {
+// checkResponse fails a response that the client would wrongly take for Harvest's.
+func checkResponse(res *http.Response) (*http.Response, error) {
+	switch {
+	case res.StatusCode < http.StatusOK:
+		// No switch of protocols was asked for.
 		res.Body.Close()
 		return nil, errBroken
+	case res.StatusCode == http.StatusBadRequest && !res.ProtoAtLeast(1, 1):
+		// This is how net/http refuses plain HTTP on a port with TLS. Every other response of the gateway is HTTP/1.1.
+		res.Body.Close()
+		return nil, errWantsTLS
 	}
 	return res, nil
 }

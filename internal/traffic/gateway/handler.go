@@ -13,6 +13,7 @@ import (
 	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/base/secret"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/internal/traffic/tunnel"
 	"harvest-proxy/internal/traffic/workload"
 	"harvest-proxy/metrics"
@@ -24,6 +25,8 @@ var (
 			", must not have expired, and must be of a pod that still exists.")
 	errNotReviewed = problem.New(problem.Overloaded,
 		"The gateway could not check this pod's token with Kubernetes' API, so Harvest has not got the request. Try again shortly.")
+	errTooManyFailures = problem.New(problem.Overloaded,
+		"Too many tokens from this address have failed their review, so the gateway has not checked this one. Try again shortly.")
 	errBadHost = problem.New(problem.BadRequest, HostHeader+" must be a host, with or without a port.")
 )
 
@@ -52,6 +55,7 @@ func New(cfg Config) http.Handler {
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	began := time.Now()
 	caller, refusal := h.identify(r)
 	if refusal != nil {
 		h.refuse(w, r, refusal)
@@ -68,7 +72,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.refuse(w, r, refusal)
 		return
 	}
-	h.Proxy.ServeHTTP(w, forProxy)
+	h.Proxy.ServeHTTP(w, inbound.AfterWait(forProxy, began))
 }
 
 // identify works out who is calling, and takes the token out of the request.
@@ -85,6 +89,9 @@ func (h *handler) identify(r *http.Request) (*workload.Workload, *problem.Error)
 	identity, err := h.authenticator.authenticate(secret.New(token), peer.Addr(), rules)
 	if errors.Is(err, ErrRejected) {
 		return nil, errUnauthenticated
+	}
+	if errors.Is(err, errOverBudget) {
+		return nil, errTooManyFailures
 	}
 	if err != nil {
 		return nil, errNotReviewed.Because(err)

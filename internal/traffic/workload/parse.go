@@ -37,10 +37,16 @@ func ParseRules(file []byte) (Rules, error) {
 }
 
 func syntaxError(err error) error {
-	if located, ok := errors.AsType[*yaml.LoadError](err); ok {
-		return fmt.Errorf("line %d: %s", located.Mark.Line, located.Message)
+	located, ok := errors.AsType[*yaml.LoadError](err)
+	if !ok {
+		return err
 	}
-	return err
+	fault := located.Message
+	// YAML takes a bare * for the start of an alias.
+	if strings.Contains(located.ContextMsg, "alias") {
+		fault += `; put quotes around "*"`
+	}
+	return fmt.Errorf("line %d: %s", max(1, located.Mark.Line), fault)
 }
 
 func faultAt(node *yaml.Node, fault string) error { return fmt.Errorf("line %d: %s", node.Line, fault) }
@@ -103,12 +109,12 @@ func parseRule(node *yaml.Node) (rule Rule, err error) {
 		}
 	}
 	if readOnly := fields["readOnly"]; readOnly != nil {
-		if readOnly.ShortTag() != "!!bool" {
+		err = readOnly.Decode(&rule.ReadOnly)
+		if err != nil || readOnly.ShortTag() != "!!bool" {
 			return rule, faultAt(readOnly, "readOnly must be true or false")
 		}
-		err = readOnly.Decode(&rule.ReadOnly)
 	}
-	return rule, err
+	return rule, nil
 }
 
 // fieldsOf returns a mapping's values by their keys, each of which must be known and given once.
