@@ -2,16 +2,14 @@
 // and relays the response as it is. The gateway reads the request's user and path, and rewrites the links.
 //
 // handler.go takes requests, request.go builds what the gateway gets, upload.go streams its body, client.go sends it,
-// and record.go counts and logs it.
+// relay.go passes the response back, and record.go counts and logs it.
 package forwarder
 
 import (
 	"context"
-	"errors"
 	"io"
 	"log/slog"
 	"net/http"
-	"sync"
 	"time"
 
 	"harvest-proxy/internal/base/problem"
@@ -91,27 +89,4 @@ func copyResponseHeader(to, from http.Header) {
 	// Without an entry, net/http would guess a type.
 	to["Content-Type"] = nil
 	copyEndToEnd(to, from)
-}
-
-type buffer [32 << 10]byte
-
-var buffers = sync.Pool{New: func() any { return new(buffer) }}
-
-// relay passes on each piece of body as it comes.
-func relay(w http.ResponseWriter, body io.Reader, onProgress func()) error {
-	piece := buffers.Get().(*buffer)
-	defer buffers.Put(piece)
-	for {
-		onProgress()
-		n, readErr := body.Read(piece[:])
-		_, writeErr := w.Write(piece[:n])
-		if writeErr == nil && errors.Is(readErr, io.EOF) {
-			return nil
-		}
-		// Flushing only hurries the piece along. A failure shows in the next write.
-		_ = http.NewResponseController(w).Flush()
-		if writeErr != nil || readErr != nil {
-			return errors.Join(readErr, writeErr)
-		}
-	}
 }
