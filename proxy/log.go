@@ -11,16 +11,14 @@ import (
 	"harvest-proxy/internal/base/naming"
 	"harvest-proxy/internal/base/problem"
 	"harvest-proxy/internal/harvest"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/metrics"
 )
-
-// statusHungUp stands for a client that left before its response, as in nginx's logs.
-const statusHungUp = 499
 
 var errGrantsFailed = problem.New(problem.StoreUnavailable, "The user's grant could not be looked up. Try again shortly.")
 
 // usualStatuses are those that the proxy or Harvest is known to give.
-var usualStatuses = []int{200, 201, 204, 302, 304, 400, 401, 403, 404, 413, 422, 429, statusHungUp, 500, 502, 503, 504}
+var usualStatuses = []int{200, 201, 204, 302, 304, 400, 401, 403, 404, 413, 422, 429, inbound.StatusHungUp, 500, 502, 503, 504}
 
 // A recorder reports each request once, in the metrics and the log.
 type recorder struct {
@@ -107,10 +105,8 @@ func (rec *record) fail(err error) {
 	case rest != nil && rest.timedOut():
 		err = errBodyTooSlow
 	case rec.request.ctx.Err() != nil:
-		// A client that has only closed its sending side must not read an empty 200.
-		rec.startResponse(statusHungUp)
-		rec.w.Header().Set("Proxy-Status", "harvest-proxy")
-		rec.w.WriteHeader(statusHungUp)
+		rec.startResponse(inbound.StatusHungUp)
+		inbound.RespondHungUp(rec.w)
 		return
 	}
 	rec.problem = problem.From(err, errGrantsFailed)
@@ -126,7 +122,7 @@ func (rec *record) fail(err error) {
 // end counts and logs the request.
 func (rec *record) end() {
 	if !rec.finished && rec.request.ctx.Err() != nil {
-		rec.status = statusHungUp
+		rec.status = inbound.StatusHungUp
 	}
 	rec.metrics.Requests.WithLabelValues(strconv.Itoa(rec.status)).Inc()
 	rec.metrics.InFlight.Dec()
@@ -137,7 +133,7 @@ func (rec *record) end() {
 	if audited {
 		rec.logWrite()
 	}
-	brokeOff := !rec.finished && rec.status != statusHungUp
+	brokeOff := !rec.finished && rec.status != inbound.StatusHungUp
 	failedAtHarvest := rec.status >= http.StatusInternalServerError || rec.status == http.StatusUnauthorized
 	switch {
 	case rec.problem != nil || brokeOff || failedAtHarvest:
@@ -193,8 +189,8 @@ func (rec *record) commonAttrs(status int) []slog.Attr {
 	req := &rec.request
 	attrs := []slog.Attr{
 		slog.String("user", req.user),
-		slog.String("method", truncate(req.method)),
-		slog.String("path", truncate(req.path)),
+		slog.String("method", inbound.Truncate(req.method)),
+		slog.String("path", inbound.Truncate(req.path)),
 		slog.Int("status", status),
 		slog.Float64("seconds", time.Since(rec.began).Seconds()),
 	}
@@ -208,11 +204,6 @@ func (rec *record) commonAttrs(status int) []slog.Attr {
 		attrs = append(attrs, slog.String("service_account", req.workload.ServiceAccount), slog.String("pod", req.workload.Pod))
 	}
 	return attrs
-}
-
-// truncate bounds text from outside for the log.
-func truncate(text string) string {
-	return text[:min(len(text), 200)]
 }
 
 // A writeResult is what the audit trail keeps of Harvest's response to a write.
@@ -240,7 +231,7 @@ func (rec *record) logWrite() {
 	attrs := append(rec.commonAttrs(status),
 		slog.String("account", req.accountWith(rec.state.credentials)),
 		slog.Bool("sent", rec.state.calls > 0),
-		slog.String("request_id", truncate(rec.writeResult.requestID)),
+		slog.String("request_id", inbound.Truncate(rec.writeResult.requestID)),
 	)
 	if id := traceID(req.header); id != "" {
 		attrs = append(attrs, slog.String("trace_id", id))

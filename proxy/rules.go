@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/traffic/inbound"
 	"harvest-proxy/internal/traffic/workload"
 )
 
@@ -40,13 +41,14 @@ func (p *policy) checkRules(req *request) error {
 		}
 	}
 
+	path := inbound.Truncate(req.path)
 	switch {
 	case !userAllowed:
 		return refusalByRules(req.workload, "the user "+req.user)
 	case !pathAllowed:
-		return refusalByRules(req.workload, fmt.Sprintf("the path %s for the user %s", truncate(req.path), req.user))
+		return refusalByRules(req.workload, fmt.Sprintf("the path %s for the user %s", path, req.user))
 	default:
-		return refusalByRules(req.workload, fmt.Sprintf("writes to %s for the user %s, only reads", truncate(req.path), req.user))
+		return refusalByRules(req.workload, fmt.Sprintf("writes to %s for the user %s, only reads", path, req.user))
 	}
 }
 

@@ -4,15 +4,14 @@ import (
 	"bufio"
 	"errors"
 	"io"
-	"time"
+
+	"harvest-proxy/internal/traffic/inbound"
 )
 
 const (
 	// heldBack is how many bytes at its end an upload holds back. A server may act as soon as it has read a JSON
 	// value or a multipart boundary, so it is not enough to hold back the last byte or the last chunk.
 	heldBack = 1 << 10
-	// hangUpGrace is how long it holds them back after the client's body has ended.
-	hangUpGrace = 50 * time.Millisecond
 	// uploadBuffer is the most that it reads from the client at a time.
 	uploadBuffer = 32 << 10
 )
@@ -52,11 +51,8 @@ func (u *upload) Read(p []byte) (int, error) {
 		return 0, err
 	}
 
-	select {
-	case <-u.ctx.Done():
-	case <-time.After(hangUpGrace):
-	}
-	if err := u.ctx.Err(); err != nil {
+	err = inbound.CheckHangUp(u.ctx)
+	if err != nil {
 		return 0, err
 	}
 	u.clientStayed = true

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"harvest-proxy/internal/base/secret"
-	"harvest-proxy/internal/base/text"
 )
 
 // redisCredentials are what a new connection to Redis needs. A changed file can replace any part of them.
@@ -52,16 +51,15 @@ func (s *Settings) redisPasswords(inURL string) []secret.Value {
 
 // addCertificates puts the private CA and the client certificate, if there are any, in config.
 func (s *Settings) addCertificates(config *tls.Config, bad InvalidError) {
-	pem := func(name string) []byte { return text.Decode([]byte(s.files[name].Reveal())) }
 	if s.RedisCAFile != "" {
 		config.RootCAs = x509.NewCertPool()
-		added := config.RootCAs.AppendCertsFromPEM(pem("REDIS_CA_FILE"))
+		added := config.RootCAs.AppendCertsFromPEM(s.files.pem("REDIS_CA_FILE"))
 		bad.require(added, "REDIS_CA_FILE", "must name a file of PEM certificates")
 	}
 	if s.RedisCertFile == "" && s.RedisKeyFile == "" {
 		return
 	}
-	pair, err := tls.X509KeyPair(pem("REDIS_CERT_FILE"), pem("REDIS_KEY_FILE"))
+	pair, err := tls.X509KeyPair(s.files.pem("REDIS_CERT_FILE"), s.files.pem("REDIS_KEY_FILE"))
 	if err != nil {
 		bad.add("REDIS_CERT_FILE", "must name a PEM certificate, whose key is in REDIS_KEY_FILE")
 		bad.add("REDIS_KEY_FILE", "must name the PEM key, with no passphrase, of the certificate in REDIS_CERT_FILE")

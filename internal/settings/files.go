@@ -19,6 +19,9 @@ var tlsFiles = []string{"REDIS_CA_FILE", "REDIS_CERT_FILE", "REDIS_KEY_FILE"}
 // files has the content of each file that could be read, by the setting that names it.
 type files map[string]secret.Value
 
+// pem returns a file of certificates or keys in UTF-8, however it was saved.
+func (f files) pem(name string) []byte { return text.Decode([]byte(f[name].Reveal())) }
+
 // fileSettings returns the names of the settings that name a file.
 func fileSettings() (names []string) {
 	for _, setting := range All() {

@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"harvest-proxy/internal/base/secret"
-	"harvest-proxy/internal/base/text"
 )
 
 var (
@@ -86,7 +85,7 @@ func (s *Settings) readForwarder(bad InvalidError) {
 		bad.require(!valid || origin.Scheme == "https", "PROXY_GATEWAY_CA_FILE",
 			"needs a PROXY_GATEWAY_URL that starts with https://")
 		s.gatewayAccess.Roots = x509.NewCertPool()
-		added := s.gatewayAccess.Roots.AppendCertsFromPEM(text.Decode([]byte(s.files["PROXY_GATEWAY_CA_FILE"].Reveal())))
+		added := s.gatewayAccess.Roots.AppendCertsFromPEM(s.files.pem("PROXY_GATEWAY_CA_FILE"))
 		bad.require(added, "PROXY_GATEWAY_CA_FILE", "must name a file of PEM certificates")
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"crypto/tls"
 	"net"
 
-	"harvest-proxy/internal/base/text"
 	"harvest-proxy/internal/traffic/workload"
 )
 
@@ -36,8 +35,7 @@ func (s *Settings) readGateway(bad InvalidError) {
 	if s.GatewayCertFile == "" && s.GatewayKeyFile == "" {
 		return
 	}
-	pem := func(name string) []byte { return text.Decode([]byte(s.files[name].Reveal())) }
-	pair, err := tls.X509KeyPair(pem("PROXY_GATEWAY_CERT_FILE"), pem("PROXY_GATEWAY_KEY_FILE"))
+	pair, err := tls.X509KeyPair(s.files.pem("PROXY_GATEWAY_CERT_FILE"), s.files.pem("PROXY_GATEWAY_KEY_FILE"))
 	if err != nil {
 		bad.add("PROXY_GATEWAY_CERT_FILE", "must name a PEM certificate, whose key is in PROXY_GATEWAY_KEY_FILE")
 		bad.add("PROXY_GATEWAY_KEY_FILE", "must name the PEM key, with no passphrase, of the certificate in PROXY_GATEWAY_CERT_FILE")

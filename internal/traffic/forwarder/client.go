@@ -176,3 +176,11 @@ func (c *Client) Get(ctx context.Context, path string, read func(*http.Response)
 	read(res)
 	return nil
 }
+
+// sleep returns early if ctx ends.
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}

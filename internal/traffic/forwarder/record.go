@@ -8,10 +8,8 @@ import (
 	"time"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/traffic/inbound"
 )
-
-// statusHungUp stands for a client that left before its response, as in the proxy's log.
-const statusHungUp = 499
 
 // A record is one request and what became of it.
 type record struct {
@@ -59,10 +57,8 @@ func (rec *record) startResponse(status int) {
 func (rec *record) fail(err error) {
 	// A timeout cuts off the read from the client, which net/http takes for a hang-up.
 	if rec.in.Context().Err() != nil && !errors.Is(err, errTimeout) {
-		// A client that has only closed its sending side must not read an empty 200.
-		rec.startResponse(statusHungUp)
-		rec.w.Header().Set("Proxy-Status", "harvest-proxy")
-		rec.w.WriteHeader(statusHungUp)
+		rec.startResponse(inbound.StatusHungUp)
+		inbound.RespondHungUp(rec.w)
 		return
 	}
 	rec.problem = problem.From(err, errBroken)
@@ -76,7 +72,7 @@ func (rec *record) end() {
 	// net/http reads some more of the body before it closes the connection, and must not wait long for it.
 	rec.limitReading(time.Second)
 	if rec.brokeOff && rec.in.Context().Err() != nil {
-		rec.status = statusHungUp
+		rec.status = inbound.StatusHungUp
 		rec.brokeOff = false
 	}
 	m := rec.handler.Metrics
@@ -92,8 +88,8 @@ func (rec *record) end() {
 			slog.String("error", string(rec.problem.Code)), slog.String("cause", rec.problem.Error()))
 	case rec.brokeOff:
 		rec.log(slog.LevelWarn, "request failed", slog.String("cause", "the gateway's response broke off"))
-	case fromGateway != "" && rec.status != statusHungUp:
-		rec.log(slog.LevelWarn, "request failed", slog.String("cause", "the gateway responded with "+truncate(fromGateway)))
+	case fromGateway != "" && rec.status != inbound.StatusHungUp:
+		rec.log(slog.LevelWarn, "request failed", slog.String("cause", "the gateway responded with "+inbound.Truncate(fromGateway)))
 	default:
 		rec.log(slog.LevelDebug, "request")
 	}
@@ -106,13 +102,10 @@ func (rec *record) log(level slog.Level, message string, more ...slog.Attr) {
 		return
 	}
 	attrs := []slog.Attr{
-		slog.String("method", truncate(rec.in.Method)),
-		slog.String("path", truncate(rec.in.URL.EscapedPath())),
+		slog.String("method", inbound.Truncate(rec.in.Method)),
+		slog.String("path", inbound.Truncate(rec.in.URL.EscapedPath())),
 		slog.Int("status", rec.status),
 		slog.Float64("seconds", time.Since(rec.began).Seconds()),
 	}
 	rec.handler.Log.LogAttrs(ctx, level, message, append(attrs, more...)...)
 }
-
-// truncate bounds text from outside for the log.
-func truncate(text string) string { return text[:min(len(text), 200)] }

@@ -8,10 +8,8 @@ import (
 	"time"
 
 	"harvest-proxy/internal/base/problem"
+	"harvest-proxy/internal/traffic/inbound"
 )
-
-// hangUpGrace is how long an upload that has been held up keeps its end back.
-const hangUpGrace = 50 * time.Millisecond
 
 var errBodyBroken = problem.New(problem.BadRequest, "The request's body broke off before its end. Send the request again.")
 
@@ -46,19 +44,12 @@ func (u *upload) Read(p []byte) (int, error) {
 	}
 
 	u.ended.Store(true)
-	if time.Since(u.began) > hangUpGrace {
-		sleep(u.ctx, hangUpGrace)
+	err = u.ctx.Err()
+	if time.Since(u.began) > inbound.HangUpGrace {
+		err = inbound.CheckHangUp(u.ctx)
 	}
-	if err := u.ctx.Err(); err != nil {
+	if err != nil {
 		return 0, err
 	}
 	return n, io.EOF
-}
-
-// sleep returns early if ctx ends.
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
 }

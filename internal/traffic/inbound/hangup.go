@@ -11,9 +11,27 @@ import (
 const (
 	// briefWait is too short for a client to give up in.
 	briefWait = 10 * time.Millisecond
-	// hangUpGrace is the time that net/http gets to notice a hang-up.
-	hangUpGrace = 50 * time.Millisecond
+	// HangUpGrace is the time that net/http gets to notice a hang-up.
+	HangUpGrace = 50 * time.Millisecond
 )
+
+// StatusHungUp stands for a client that left before its response, as in nginx's logs.
+const StatusHungUp = 499
+
+// RespondHungUp ends such a request. A client that has only closed its sending side must not read an empty 200.
+func RespondHungUp(w http.ResponseWriter) {
+	w.Header().Set("Proxy-Status", "harvest-proxy")
+	w.WriteHeader(StatusHungUp)
+}
+
+// CheckHangUp is for when a request's body has been read to its end. It waits for HangUpGrace, and returns ctx's error.
+func CheckHangUp(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+	case <-time.After(HangUpGrace):
+	}
+	return ctx.Err()
+}
 
 // AfterWait returns r for the next handler, once r has waited with its body unread since began.
 //
@@ -41,11 +59,10 @@ func (b *waitedBody) Read(p []byte) (int, error) {
 	if !errors.Is(err, io.EOF) || b.paused {
 		return n, err
 	}
-	select {
-	case <-b.ctx.Done():
-		return 0, b.ctx.Err()
-	case <-time.After(hangUpGrace):
-		b.paused = true
-		return n, err
+	hangUp := CheckHangUp(b.ctx)
+	if hangUp != nil {
+		return 0, hangUp
 	}
+	b.paused = true
+	return n, err
 }

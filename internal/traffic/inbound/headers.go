@@ -36,3 +36,6 @@ func HopByHop(name string, connection []string) bool {
 	}
 	return false
 }
+
+// Truncate bounds text from outside, for a log line or a message.
+func Truncate(text string) string { return text[:min(len(text), 200)] }
